@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from spdekit import families
-from spdekit._checks import as_count, as_flag, as_generator
-from spdekit._display import brief, facts
 from spdekit.assembly.binding import bind
 from spdekit.assembly.coefficients import check_fixed
 from spdekit.assembly.parts import SOLE
 from spdekit.assembly.specification import Specification
+from spdekit.common.arguments import as_count, as_flag, as_generator
+from spdekit.common.display import brief, facts
+from spdekit.common.running import check_executor, progress_bar, thread_count
 from spdekit.design.formula import parse
 from spdekit.errors import InputError, listing
 from spdekit.inference.evaluator import Evaluator
@@ -30,7 +31,6 @@ from spdekit.posterior.checks import warn_if_serious
 from spdekit.posterior.fit import Fit
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.simulation import simulate
-from spdekit.running import check_executor, progress_bar, thread_count
 
 
 def as_family(family: Any) -> families.Family:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._display import brief
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
+from spdekit.common.display import brief
 from spdekit.errors import InputError
 
 __all__ = ["PC", "Flat", "GammaPrecision", "Normal"]

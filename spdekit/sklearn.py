@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing, require, warn
 from spdekit.families import Gaussian
 from spdekit.kriging.rounds import fit_adaptively, warn_if_coarse

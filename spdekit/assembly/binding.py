@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Bools, Floats
 from spdekit.assembly.coefficients import coefficients, level
 from spdekit.assembly.parts import SOLE, Part, split, stack_table
 from spdekit.assembly.specification import Specification
+from spdekit.common.arrays import Bools, Floats
 from spdekit.design import random
 from spdekit.design.design import Design, Predictor, Rows
 from spdekit.design.fixed import FixedTerms

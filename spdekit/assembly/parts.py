@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.design.expressions import as_numbers, check_columns
 from spdekit.design.formula import Formula
 from spdekit.design.places import fitted_table, places_in

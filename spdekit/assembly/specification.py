@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._types import Floats
 from spdekit.assembly.coefficients import Coefficients
 from spdekit.assembly.parts import Part
+from spdekit.common.arrays import Floats
 from spdekit.design.design import Design, Predictor, Rows
 from spdekit.design.stack import Stack
 from spdekit.hyper import HyperSpace

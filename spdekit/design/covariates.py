@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Bools
+from spdekit.common.arrays import Bools
 from spdekit.design.expressions import as_numbers
 from spdekit.design.table import Fault
 from spdekit.errors import InputError, listing, warn

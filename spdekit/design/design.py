@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.design import random
 from spdekit.design.expressions import Expression, any_of, as_numbers
 from spdekit.design.fixed import FixedTerms

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Bools
+from spdekit.common.arrays import Bools
 from spdekit.design.grammar import SCOPE, Rebuilder, chooses_text
 from spdekit.errors import InputError, listing
 

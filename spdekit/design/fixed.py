@@ -15,7 +15,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser import types
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.design.covariates import check_level_count, check_matrix_size, learn, unseen
 from spdekit.design.expressions import Expression, alias, any_of, as_numbers, check_columns, show_names, source
 from spdekit.design.formula import Term

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.design.expressions import Expression
 from spdekit.design.formula import Call
 from spdekit.design.table import Table

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spdekit._types import Bools
+from spdekit.common.arrays import Bools
 from spdekit.design.expressions import Expression, as_numbers
 from spdekit.design.formula import Call
 from spdekit.design.table import Fault, Table

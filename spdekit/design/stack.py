@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spdekit._types import Ints
+from spdekit.common.arrays import Ints
 from spdekit.design.blocks import Block, agreed, as_matrix, drop_unused, merge_duplicates, pile
 from spdekit.design.table import Table
 from spdekit.errors import InputError, listing

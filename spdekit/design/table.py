@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Bools, Ints
+from spdekit.common.arrays import Bools, Ints
 from spdekit.errors import InputError, listing
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._display import brief
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
+from spdekit.common.display import brief
 from spdekit.errors import InputError, listing
 from spdekit.families.links import LINKS
 from spdekit.hyper import Parameter

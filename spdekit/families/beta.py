@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc, digamma, expit, log_expit, logit, zeta
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.families.base import Family
 from spdekit.families.responses import constant
 from spdekit.families.special import digamma_gap, log_binomial

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, listing
 from spdekit.families.base import Family
 from spdekit.families.chances import DERIVATIVES, log_chances

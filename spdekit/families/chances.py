@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import erfcx, expit, exprel, log_expit, log_ndtr
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.families.special import exp
 
 Derivatives = tuple[Floats, Floats, Floats]

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammainc, ndtr
 
-from spdekit._jit import kernel
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
+from spdekit.common.jit import kernel
 from spdekit.families.special import log_poisson
 
 _TABLE = 512  # terms up to this number share their gamma functions between rows

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincc
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.families.base import Family
 from spdekit.families.responses import ALL_ZERO, not_counts
 from spdekit.hyper import Parameter

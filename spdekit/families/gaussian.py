@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.families.base import Family
 from spdekit.hyper import Parameter, sigma_parameter
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.families.chances import logit_derivatives
 from spdekit.families.counts import Counts, poisson_draws
 from spdekit.families.responses import constant

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 
 
 def not_counts(values: Floats) -> Bools:

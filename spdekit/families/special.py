@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc, betaincc, digamma, gammaln, xlogy
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 
 _STIRLING = 30.0  # from here on, four terms of Stirling's series are exact to rounding
 

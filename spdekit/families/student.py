@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtr
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.families.base import Family
 from spdekit.families.special import digamma_gap, peak
 from spdekit.hyper import Parameter, sigma_parameter

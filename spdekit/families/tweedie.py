@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.families import compound
 from spdekit.families.base import Family
 from spdekit.families.counts import poisson_draws

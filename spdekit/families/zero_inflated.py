@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.families.counts import Counts, poisson_cdf, poisson_draws
 from spdekit.families.special import exp, log_poisson
 from spdekit.hyper import Parameter

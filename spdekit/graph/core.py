@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
 from spdekit.graph.files import read_bugs, read_inla, write_inla
 from spdekit.graph.weights import Weights, area_labels, as_weights, asymmetric_pair, check_no_loops, rows_of

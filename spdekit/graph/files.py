@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spdekit._types import Ints
+from spdekit.common.arrays import Ints
 from spdekit.errors import InputError, listing
 from spdekit.graph.weights import Weights, area_labels, from_lists
 from spdekit.io.encodings import read_text

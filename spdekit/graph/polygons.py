@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.sparse as sp
 import shapely
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing
 
 RELATIVE_GAP = 1e-4  # of the square root of the smaller polygon's area

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import ArpackError, eigs
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import NotPositiveDefiniteError, warn
 from spdekit.graph.weights import asymmetric_pair
 from spdekit.linalg import Analysis, Pattern, analyse

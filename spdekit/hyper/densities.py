@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.special import exprel, gammaln
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.hyper.scale import Scale
 from spdekit.priors import PC, Flat, GammaPrecision, Normal

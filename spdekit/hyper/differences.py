@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.hyper.parameter import Parameter
 from spdekit.hyper.scale import Scale
 

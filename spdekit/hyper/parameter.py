@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.hyper.densities import Density, Distance, Power, density, is_prior
 from spdekit.hyper.scale import Scale

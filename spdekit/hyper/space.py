@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.hyper.densities import Density, typical
 from spdekit.hyper.parameter import Parameter, View
 from spdekit.hyper.scale import Scale

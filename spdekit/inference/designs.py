@@ -7,7 +7,7 @@ from itertools import combinations, count
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.inference.evaluator import Evaluator
 from spdekit.inference.laplace import Point
 

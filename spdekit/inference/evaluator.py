@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from typing import Any
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
 from spdekit.inference.laplace import Laplace, Point
 from spdekit.inference.remote import Remote

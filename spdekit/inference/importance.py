@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import gammaincinv, gammaln, logsumexp, ndtr, softmax
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.inference import transport
 from spdekit.inference.designs import Design, build
 from spdekit.inference.evaluator import Evaluator

@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.inference import designs, importance, interpolation, propagation, transport
 from spdekit.inference.evaluator import Evaluator
 from spdekit.inference.laplace import Point

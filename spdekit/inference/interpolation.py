@@ -7,8 +7,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from spdekit._jit import kernel
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
+from spdekit.common.jit import kernel
 from spdekit.inference.designs import Design
 from spdekit.inference.points import normal_points
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
 from spdekit.inference.system import System
 from spdekit.linalg.conditioning import Conditioned

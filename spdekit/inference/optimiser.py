@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
 from spdekit.inference.evaluator import Evaluator
 from spdekit.inference.laplace import Point

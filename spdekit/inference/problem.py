@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.families.base import Family
 from spdekit.hyper import HyperSpace
 from spdekit.hyper.parameter import by_name

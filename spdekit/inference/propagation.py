@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import softmax
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
 from spdekit.inference.laplace import Laplace, Point
 from spdekit.inference.system import System

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.inference.problem import Problem
 from spdekit.linalg import Pattern, analyse
 from spdekit.linalg.conditioning import Conditioned

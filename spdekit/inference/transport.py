@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import softmax
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.inference.designs import Design
 from spdekit.inference.points import normal_points
 

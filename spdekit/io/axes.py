@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing, warn
 
 if TYPE_CHECKING:

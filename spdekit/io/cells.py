@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 
 _SLACK = 1e-9  # of a cell: a point on the outer edge is inside

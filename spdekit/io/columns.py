@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
 from spdekit.io import numerals
 from spdekit.io.dates import date_readings, is_date

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.io.axes import as_dataset, find_axes, in_degrees, is_raster
 

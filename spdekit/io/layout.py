@@ -10,7 +10,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from spdekit._types import Ints
+from spdekit.common.arrays import Ints
 from spdekit.errors import InputError, listing, warn
 from spdekit.io.dates import is_date
 from spdekit.io.numerals import NOT_AVAILABLE, is_number

@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 
 # Compared in lower case. "-" and "n.d." are not here: they may mean zero, or below the detection limit.
 NOT_AVAILABLE = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", ".", "#nv", "\\n")

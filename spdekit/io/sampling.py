@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing, warn
 from spdekit.io.axes import as_dataset, decoded, horizontal_axes, is_packed, unit_factor, warn_of_fill
 from spdekit.io.cells import axis_positions, curved_positions

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 
 _LEAST_FILLED = 0.25  # rounded coordinates lie on a grid too, but fill little of it
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from spdekit import __version__
-from spdekit._checks import as_flag
-from spdekit._types import Floats
+from spdekit.common.arguments import as_flag
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, SpdekitWarning, warn
 from spdekit.families import Family
 from spdekit.kriging.rounds import Outcome, fit_adaptively, warn_if_coarse

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
 from spdekit.kriging.degrees import Stereographic, full_circle, near, unwrapped
 from spdekit.kriging.lattices import Axis, find_lattice

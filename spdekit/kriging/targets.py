@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.design.expressions import as_numbers
 from spdekit.design.table import as_frame
 from spdekit.errors import InputError

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.hyper.parameter import Parameter, View
 from spdekit.latent.operator import polynomial

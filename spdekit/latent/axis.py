@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spdekit._checks import as_flag
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arguments import as_flag
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.latent.clock import Clock, distinct
 from spdekit.latent.iid import given_support

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, warn
 from spdekit.hyper import Parameter, sigma_parameter
 from spdekit.latent.base import Context, zero_sum

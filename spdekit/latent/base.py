@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._checks import as_count, as_flag, as_generator
-from spdekit._display import brief
-from spdekit._limits import check_draws
-from spdekit._types import Floats, Ints
+from spdekit.common.arguments import as_count, as_flag, as_generator
+from spdekit.common.arrays import Floats, Ints
+from spdekit.common.display import brief
+from spdekit.common.limits import check_draws
 from spdekit.errors import InputError
 from spdekit.hyper import Parameter
 from spdekit.hyper.parameter import as_vector

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
 from spdekit.graph import Graph, as_graph
 from spdekit.hyper import Parameter, sigma_parameter

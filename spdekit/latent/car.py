@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.graph import Graph, as_graph
 from spdekit.graph.spectrum import row_norm, symmetric_extremes

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing
 
 _SECOND = 1_000_000

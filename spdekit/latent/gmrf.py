@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import null_space, orth
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
 from spdekit.linalg import Analysis, Pattern, analyse
 from spdekit.linalg.conditioning import Conditioned, Constraints

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.hyper import Parameter
 from spdekit.latent.base import BuiltIn, Context, LatentModel, zero_sum

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spdekit._types import Bools, Ints
+from spdekit.common.arrays import Bools, Ints
 from spdekit.errors import InputError, listing
 from spdekit.latent.support import Arguments, Support, indicators, numbered
 

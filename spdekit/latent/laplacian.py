@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.graph import Graph
 from spdekit.latent.structure import Structure
 from spdekit.linalg import Analysis, Pattern, analyse

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from scipy.fft import dctn, idctn
 from scipy.special import ellipe, ellipkm1
 
-from spdekit._checks import as_count
-from spdekit._types import Bools, Floats
+from spdekit.common.arguments import as_count
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
 from spdekit.hyper import Parameter, Power, sigma_parameter
 from spdekit.latent.base import BuiltIn, Context, check_scale, zero_sum

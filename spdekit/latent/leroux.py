@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.graph import as_graph
 from spdekit.hyper import Parameter, sigma_parameter
 from spdekit.latent.areal import OnGraph, uniform_parameter

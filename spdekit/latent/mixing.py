@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.hyper import Parameter
 from spdekit.latent.laplacian import Laplacian, Shifted
 from spdekit.priors import PC

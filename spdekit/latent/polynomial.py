@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.latent.gmrf import Gmrf
 from spdekit.linalg import Pattern
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.graph import Graph
 from spdekit.graph.spectrum import general_extremes, row_norm, symmetric_extremes, symmetrised

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.special import gammaincinv
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, NotPositiveDefiniteError
 from spdekit.graph.weights import asymmetric_pair, square_matrix
 from spdekit.latent.structure import Structure

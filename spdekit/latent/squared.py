@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.latent.gmrf import Gmrf, State
 from spdekit.latent.operator import chain_solve
 from spdekit.linalg import Pattern, analyse

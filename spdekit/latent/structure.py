@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.latent.gmrf import Gmrf, State
 from spdekit.linalg import Pattern
 from spdekit.linalg.conditioning import Constraints

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from spdekit._jit import kernel
+from spdekit.common.jit import kernel
 
 PLAIN, TRANSPOSED, LOWER, LEFT, RIGHT, NON_UNIT = (ord(letter) for letter in "NTLLRN")
 

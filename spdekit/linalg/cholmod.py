@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._jit import kernel
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
+from spdekit.common.jit import kernel
 from spdekit.errors import SpdekitError, require
 from spdekit.linalg.etree import invert, offsets
 from spdekit.linalg.native import NativeAnalysis, NativeFactor

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, NotPositiveDefiniteError
 from spdekit.linalg import Analysis
 from spdekit.linalg.products import low_rank

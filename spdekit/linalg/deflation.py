@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import NotPositiveDefiniteError
 from spdekit.linalg import Analysis, Factor
 from spdekit.linalg.products import low_rank, multiply

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spdekit._jit import kernel
-from spdekit._types import Ints
+from spdekit.common.arrays import Ints
+from spdekit.common.jit import kernel
 from spdekit.linalg.blas import at
 from spdekit.linalg.pattern import Pattern
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from spdekit._jit import kernel
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
+from spdekit.common.jit import kernel
 from spdekit.linalg.blas import LEFT, LOWER, PLAIN, TRANSPOSED, at, gemm, inner_kernel, symm
 from spdekit.linalg.schedule import Places
 from spdekit.linalg.supernodes import Supernodes

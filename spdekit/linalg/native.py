@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.linalg.cholesky import factorise_fronts
 from spdekit.linalg.etree import Graph
 from spdekit.linalg.inverse import WIDEST_BLOCK, invert_fronts

@@ -7,7 +7,7 @@ import pymetis
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from spdekit._types import Bools, Ints
+from spdekit.common.arrays import Bools, Ints
 from spdekit.linalg.etree import Elimination, Graph, invert
 
 _METIS_FROM = 60  # operations for each edge; a band that is cheaper would not repay METIS's time within one fit

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._jit import kernel
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.common.jit import kernel
 from spdekit.linalg.pattern import Pattern
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._checks import as_count, as_generator
-from spdekit._limits import check_draws
-from spdekit._types import Floats
+from spdekit.common.arguments import as_count, as_generator
+from spdekit.common.arrays import Floats
+from spdekit.common.limits import check_draws
 from spdekit.errors import InputError, listing
 from spdekit.linalg.pattern import Pattern
 from spdekit.linalg.solver import Factor, analyse, not_positive_definite

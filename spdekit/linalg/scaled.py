@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 
 
 def _canonical(matrix: Any) -> sp.csr_array:

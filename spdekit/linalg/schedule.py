@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdekit._jit import kernel
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.common.jit import kernel
 from spdekit.linalg.etree import offsets
 from spdekit.linalg.supernodes import Supernodes, handover_cost, panel_cost
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, NotPositiveDefiniteError
 from spdekit.linalg.pattern import Pattern
 

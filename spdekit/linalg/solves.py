@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from spdekit._jit import kernel
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
+from spdekit.common.jit import kernel
 from spdekit.linalg.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, at, gemm, trsm
 from spdekit.linalg.supernodes import Supernodes
 from spdekit.linalg.threads import blas_threads

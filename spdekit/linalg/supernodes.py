@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from spdekit._jit import kernel
-from spdekit._limits import memory
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
+from spdekit.common.jit import kernel
+from spdekit.common.limits import memory
 from spdekit.errors import InputError
 from spdekit.linalg.etree import Elimination, Graph, invert, offsets, postorder
 from spdekit.linalg.pattern import Pattern

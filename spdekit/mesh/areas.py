@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 from scipy import sparse
 
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.mesh.locate import Locator, bounding_boxes
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from spdekit._display import facts
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
+from spdekit.common.display import facts
 from spdekit.errors import InputError
 from spdekit.mesh.fem import FEM
 

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, listing, warn
 from spdekit.mesh.base import MAX_VERTICES
 from spdekit.mesh.cleaning import DRIFT, clean_lines, nearest_on, node, repaired, valid_area

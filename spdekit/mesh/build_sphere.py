@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._checks import as_count
-from spdekit._types import Floats, Ints
+from spdekit.common.arguments import as_count
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
 from spdekit.mesh.base import MAX_VERTICES
 from spdekit.mesh.coordinates import as_geometries, crs_of, point_coordinates, require_finite

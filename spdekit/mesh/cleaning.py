@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.mesh.frame import Frame
 from spdekit.mesh.shapes import AREA, LINE, single_parts
 from spdekit.mesh.thinning import as_keys, thin

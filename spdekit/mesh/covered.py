@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from spdekit._types import Bools
+from spdekit.common.arrays import Bools
 from spdekit.errors import InputError
 from spdekit.mesh.plane import TriangleMesh
 from spdekit.mesh.shapes import as_polygons, single_parts

@@ -14,8 +14,8 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from spdekit._jit import kernel
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
+from spdekit.common.jit import kernel
 from spdekit.errors import InputError
 from spdekit.mesh.base import MAX_VERTICES
 from spdekit.mesh.cleaning import segments_of

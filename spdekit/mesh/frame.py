@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 
 

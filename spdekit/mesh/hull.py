@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.mesh.cleaning import valid_area
 from spdekit.mesh.coordinates import as_points

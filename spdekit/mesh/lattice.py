@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.io.axes import is_raster, unit_factor
 from spdekit.io.crs import crs_of

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from spdekit._jit import kernel
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.common.jit import kernel
 
 _CROWDED = 24  # boxes in a cell, beyond which it is divided
 _LEVELS = 16

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.mesh.coordinates import as_columns, reproject
 

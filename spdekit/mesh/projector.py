@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from spdekit._checks import as_count
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arguments import as_count
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.mesh.base import Mesh
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import ConvexHull, Delaunay, KDTree
 
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import SpdekitError
 from spdekit.mesh.lonlat import arc, normalised
 

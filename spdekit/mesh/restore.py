@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.mesh.cleaning import nearest_on, valid_area
 from spdekit.mesh.frame import Frame
 from spdekit.mesh.thinning import as_keys

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.io.crs import as_crs
 from spdekit.mesh.coordinates import as_points

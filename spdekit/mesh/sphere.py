@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
 from spdekit.mesh.base import read_only
 from spdekit.mesh.coordinates import as_columns, reproject, require_finite

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.mesh.plane import TriangleMesh
 
 

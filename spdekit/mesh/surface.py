@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.mesh.base import MAX_VERTICES, Mesh, read_only
 from spdekit.mesh.coordinates import as_geometries, crs_of, point_coordinates

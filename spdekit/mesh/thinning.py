@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from spdekit._jit import kernel
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.common.jit import kernel
 
 
 def thin(points: Floats, spacing: float, *, sort_by: Floats | None = None) -> Ints:

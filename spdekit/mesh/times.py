@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 
 _EPOCH = np.datetime64("1970-01-01", "us")

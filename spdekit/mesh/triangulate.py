@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
 
 MAX_MIN_ANGLE = 33.0

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 
 
 def _paths(shapes: Any) -> list[Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 
 
 def axes(ax: Any) -> Any:

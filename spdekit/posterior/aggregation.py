@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spdekit._types import Bools, Floats, Ints
 from spdekit.assembly.specification import Specification
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import listing, warn
 from spdekit.families import Gaussian
 from spdekit.linalg.scaled import ScaledMatrix

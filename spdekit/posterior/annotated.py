@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats, Ints
 from spdekit.assembly.specification import Specification
+from spdekit.common.arrays import Floats, Ints
 from spdekit.design.expressions import as_numbers, check_columns
 from spdekit.design.table import Table
 from spdekit.errors import InputError, listing

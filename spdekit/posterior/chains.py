@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats
 from spdekit.assembly.specification import Specification
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing, warn
 from spdekit.inference.mcmc.convergence import diagnose
 from spdekit.posterior.components import COLUMNS, probabilities

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from spdekit._checks import as_probability
-from spdekit._jit import kernel
-from spdekit._types import Floats
+from spdekit.common.arguments import as_probability
+from spdekit.common.arrays import Floats
+from spdekit.common.jit import kernel
 from spdekit.families.links import Link
 
 COLUMNS = ("mean", "sd", "lower", "median", "upper")

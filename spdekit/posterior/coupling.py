@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.inference.integration import Integral
 from spdekit.posterior.marginal import SCORES, smooth_quantiles
 

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.special import logsumexp
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.hyper.parameter import by_name
 from spdekit.linalg.scaled import ScaledMatrix

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.families import Family, Gaussian, LogNormal
 from spdekit.posterior.components import Components, normal_rule, skewed
 from spdekit.posterior.quadrature import STEP, steep_rule, steepest

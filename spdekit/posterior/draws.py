@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError
 from spdekit.hyper.parameter import by_name
 from spdekit.linalg import blas_threads

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import warn
 from spdekit.families import Gaussian, LogNormal
 from spdekit.families.links import Link

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from spdekit._display import page
+from spdekit.common.display import page
 from spdekit.errors import InputError, listing
 from spdekit.posterior import hyperparameters, lazy, pictures, prediction, report
 from spdekit.posterior.components import Components, probabilities

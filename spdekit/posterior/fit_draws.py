@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from spdekit._checks import as_count, as_flag, as_generator, as_probability
+from spdekit.common.arguments import as_count, as_flag, as_generator, as_probability
 from spdekit.errors import InputError
 from spdekit.posterior import aggregation, exceedance, samples
 from spdekit.posterior.annotated import Annotated

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats
 from spdekit.assembly.parts import SOLE
+from spdekit.common.arrays import Floats
 from spdekit.linalg.scaled import ScaledMatrix
 from spdekit.posterior.components import Components
 from spdekit.posterior.densities import Observed

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.design.design import Design
 from spdekit.design.table import Table
 from spdekit.errors import InputError

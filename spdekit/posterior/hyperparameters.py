@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.hyper.parameter import by_name
 from spdekit.latent.kronecker import Kronecker

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.design.design import Predictor
 from spdekit.design.formula import Call
 from spdekit.design.table import Table

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.families import Family
 from spdekit.posterior.components import Components, bend_for
 from spdekit.posterior.densities import log_predictive, probability_below

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._types import Bools, Floats, Ints
 from spdekit.assembly.specification import Specification
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.design.design import Design
 from spdekit.errors import FitError
 from spdekit.inference.evaluator import Evaluator, evaluate

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import FitError
 from spdekit.families import Family, Gaussian, LogNormal
 from spdekit.posterior.components import Components, normal_rule, skewed

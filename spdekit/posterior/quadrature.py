@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.posterior.components import Components, skewed
 
 STEP = 0.5  # of the trapezoid rule, in the mapped variable

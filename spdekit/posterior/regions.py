@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.design.design import Design
 from spdekit.design.places import mesh_of
 from spdekit.design.table import Table

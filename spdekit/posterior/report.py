@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import pandas as pd
 
-from spdekit._display import brief
 from spdekit.assembly.parts import SOLE
+from spdekit.common.display import brief
 from spdekit.latent.axis import Axis
 from spdekit.latent.base import LatentModel
 from spdekit.latent.kronecker import Kronecker

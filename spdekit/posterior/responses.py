@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.design.expressions import Expression, source
 from spdekit.errors import InputError
 

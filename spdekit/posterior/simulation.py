@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._checks import as_generator
-from spdekit._types import Bools, Floats
 from spdekit.assembly.binding import bind
 from spdekit.assembly.parts import SOLE
 from spdekit.assembly.specification import Specification
+from spdekit.common.arguments import as_generator
+from spdekit.common.arrays import Bools, Floats
 from spdekit.design.expressions import Expression
 from spdekit.design.formula import Formula
 from spdekit.design.stack import Stack

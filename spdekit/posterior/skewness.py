@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._jit import kernel
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
+from spdekit.common.jit import kernel
 from spdekit.inference.laplace import Laplace
 from spdekit.linalg.conditioning import Conditioned
 from spdekit.linalg.products import row_quadratics

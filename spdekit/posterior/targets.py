@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats
 from spdekit.assembly.parts import SOLE, check_effects, family_columns, stack_table
 from spdekit.assembly.specification import Specification
+from spdekit.common.arrays import Floats
 from spdekit.design.design import Design, Rows
 from spdekit.design.expressions import any_of, check_columns
 from spdekit.design.places import from_raster, located

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spdekit._types import Floats
 from spdekit.assembly.coefficients import Coefficients
 from spdekit.assembly.specification import Specification
+from spdekit.common.arrays import Floats
 from spdekit.errors import listing
 from spdekit.hyper import HyperSpace, Parameter
 from spdekit.latent.base import LatentModel

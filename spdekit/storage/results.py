@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Floats
 from spdekit.assembly.specification import Specification
+from spdekit.common.arrays import Floats
+from spdekit.common.running import thread_count
 from spdekit.errors import MissingExtraError
 from spdekit.inference.integration import Integral
 from spdekit.inference.laplace import Point
 from spdekit.inference.system import System
 from spdekit.linalg import Pattern
 from spdekit.posterior.mixture import Posterior
-from spdekit.running import thread_count
 from spdekit.storage.resolved import Mismatch, numbers
 
 METHODS = ("fixed", "eb", "ccd", "grid", "sampling")

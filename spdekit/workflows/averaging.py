@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
+from spdekit.common.running import check_executor, progress_bar
 from spdekit.errors import InputError, listing, warn
 from spdekit.inference.remote import Remote
 from spdekit.latent.support import OnMesh, Product, Support
@@ -23,7 +24,6 @@ from spdekit.posterior.marginal import Marginal
 from spdekit.posterior.report import Text
 from spdekit.posterior.summaries import marginals_table, summary_table
 from spdekit.priors import Flat
-from spdekit.running import check_executor, progress_bar
 from spdekit.workflows import pooling
 from spdekit.workflows.parameter_grid import Grid
 

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from spdekit._types import Floats
 from spdekit.assembly.parts import SOLE
+from spdekit.common.arrays import Floats
+from spdekit.common.running import check_executor, progress_bar
 from spdekit.errors import InputError, SpdekitError, listing, warn
 from spdekit.model import Model
 from spdekit.posterior.components import COLUMNS, probabilities
@@ -22,7 +23,6 @@ from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.observations import observation_summary
 from spdekit.posterior.prediction import family_hyper, marginals
 from spdekit.posterior.targets import Target
-from spdekit.running import check_executor, progress_bar
 from spdekit.workflows.folds import Options, make_folds
 from spdekit.workflows.holdout import Rows
 from spdekit.workflows.scores import summarise

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from spdekit._checks import as_count, as_generator
-from spdekit._types import Floats, Ints
+from spdekit.common.arguments import as_count, as_generator
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.workflows.holdout import Rows
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from spdekit._types import Bools, Floats, Ints
 from spdekit.assembly.parts import SOLE, Part
 from spdekit.assembly.specification import Specification
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.design.expressions import as_numbers, check_columns
 from spdekit.design.places import mesh_of
 from spdekit.design.stack import Stack

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.hyper.scale import Scale
 from spdekit.linalg import Pattern, analyse
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, SpdekitWarning, listing
 from spdekit.io.axes import horizontal_axes, unit_factor
 from spdekit.io.crs import crs_of, transform_points

@@ -15,7 +15,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, listing
 from spdekit.mesh.areas import Cells
 from spdekit.mesh.lonlat import to_vectors

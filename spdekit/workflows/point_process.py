@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.design.expressions import hide_names, show_names
 from spdekit.design.formula import Formula
 from spdekit.errors import InputError, listing

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.design.table import Table
 from spdekit.families import Gaussian, LogNormal
 from spdekit.families.links import LINKS, Link

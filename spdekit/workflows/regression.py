@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit._types import Floats, Ints
 from spdekit.assembly.coefficients import Coefficients, check_fixed, coefficients, level
 from spdekit.assembly.parts import SOLE, Part, split
+from spdekit.common.arrays import Floats, Ints
 from spdekit.design.design import Design, Predictor
 from spdekit.design.expressions import check_columns
 from spdekit.design.fixed import FixedTerms

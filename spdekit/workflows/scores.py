@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import erf, ndtri
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.posterior.components import probabilities
 

@@ -11,8 +11,8 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.special import ndtr, ndtri
 
-from spdekit._types import Floats
 from spdekit.assembly.coefficients import Coefficients
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.linalg import blas_threads
 from spdekit.linalg.scaled import ScaledMatrix

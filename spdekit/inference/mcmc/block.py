@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import logsumexp
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
 from spdekit.inference.integration import Integral
 from spdekit.inference.laplace import Laplace, Point

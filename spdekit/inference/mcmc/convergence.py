@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 
 
 def _scores(draws: Floats) -> Floats:

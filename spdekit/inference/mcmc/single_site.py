@@ -15,7 +15,7 @@ from itertools import count
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._types import Bools, Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import FitError, InputError, NotPositiveDefiniteError
 from spdekit.inference.integration import Integral
 from spdekit.inference.laplace import Laplace, Point

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.hyper.parameter import by_name
 from spdekit.latent.kronecker import Kronecker
 from spdekit.latent.support import OnMesh, Product, Support

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from spdekit._types import Floats
+from spdekit.common.arrays import Floats
 from spdekit.hyper import HyperSpace
 from spdekit.posterior.checks.centre import fitted_eta
 from spdekit.posterior.checks.findings import Finding, rounded

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spdekit._types import Floats, Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
 from spdekit.posterior.checks.centre import fitted_eta, reach, typical_hyper
 from spdekit.posterior.checks.meshes import Field, fields

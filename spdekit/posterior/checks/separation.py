@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit._types import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import listing
 from spdekit.inference.problem import Problem
 from spdekit.latent.support import OnMesh, Product, Support

@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from spdekit._checks import as_count
+from spdekit.common.arguments import as_count
 from spdekit.errors import InputError
 
 

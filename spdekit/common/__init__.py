@@ -1,0 +1,1 @@
+"""Small tools that every layer uses: checks of options, notices, names, limits, reprs and the kernel compiler."""
