@@ -9,9 +9,9 @@ from .families.base import Family as Family
 from .graph import Graph as Graph
 from .graph import read_graph as read_graph
 from .hyper import Parameter as Parameter
-from .io.raster_files import read_raster as read_raster
-from .io.sampling import sample_raster as sample_raster
-from .io.tables import read_table as read_table
+from .io.rasters.files import read_raster as read_raster
+from .io.rasters.sampling import sample_raster as sample_raster
+from .io.tables.reader import read_table as read_table
 from .io.writing import write_map as write_map
 from .kriging import krige as krige
 from .latent.ar1 import AR1 as AR1

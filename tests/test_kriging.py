@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import k1
 
 import spdekit as sk
-from spdekit.io.grids import make_grid
+from spdekit.geo.grids import make_grid
 from spdekit.io.writing import read_raster, write_map
 from spdekit.kriging import rounds
 from spdekit.kriging.lattices import find_lattice

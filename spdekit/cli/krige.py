@@ -59,7 +59,7 @@ def _survey(arguments: argparse.Namespace) -> tuple[Any, Any]:
     """The table, and the places that have a value."""
     import pandas as pd
 
-    from spdekit.io.names import find_column
+    from spdekit.geo.names import find_column
     from spdekit.kriging.survey import coordinate_columns, has_geometry
 
     table = read(arguments.file, [arguments.value, *(arguments.coords or ())], arguments)

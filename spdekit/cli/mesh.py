@@ -65,7 +65,7 @@ def _lengths(given: list[float] | None, name: str) -> Any:
 
 def _places(arguments: argparse.Namespace) -> tuple[Any, Any, bool]:
     """The points, the boundary, and whether the mesh is to be in degrees."""
-    from spdekit.io.crs import as_crs
+    from spdekit.geo.crs import as_crs
     from spdekit.kriging.survey import coordinate_columns, has_geometry, says_degrees
 
     crs = as_crs(arguments.crs)

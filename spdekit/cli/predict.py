@@ -82,7 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _upright(result: Any) -> Any:
     """The map with its dimensions as (y, x), which is how it is drawn."""
-    from spdekit.io.axes import find_axes
+    from spdekit.geo.axes import find_axes
 
     if len(dims := result["mean"].dims) != 2:
         raise InputError(f"--plot needs one map, but the result has the dimensions {listing(dims)}.")
@@ -96,7 +96,7 @@ def _in_flags(message: str) -> str:
 
 
 def _predict(fit: Any, key: str, at_table: bool, arguments: argparse.Namespace) -> Any:
-    from spdekit.io.raster_files import read_raster
+    from spdekit.io.rasters.files import read_raster
 
     specification = fit._posterior.specification
     predictor, part = specification.predictors[key], specification.parts[key]

@@ -33,7 +33,7 @@ def read_named(path: str, columns: list[str], arguments: argparse.Namespace) -> 
     """The table with these columns under exactly these names, and its rows numbered as people count them."""
     import pandas as pd
 
-    from spdekit.io.names import find_column
+    from spdekit.geo.names import find_column
 
     table = read(path, columns, arguments)
     for name in columns:
@@ -44,7 +44,7 @@ def read_named(path: str, columns: list[str], arguments: argparse.Namespace) -> 
 
 def read_shapes(path: str | Path, purpose: str) -> Any:
     """The GeoDataFrame in a file."""
-    from spdekit.io.tables import read_table
+    from spdekit.io.tables.reader import read_table
 
     table = read_table(path, columns=[])
     if not any(dtype.name == "geometry" for dtype in table.dtypes):
@@ -56,7 +56,7 @@ def read_shapes(path: str | Path, purpose: str) -> Any:
 
 def read(path: str, columns: list[str], arguments: argparse.Namespace) -> Any:
     """The table, in which a doubtful value is an error only in `columns`."""
-    from spdekit.io.tables import read_table
+    from spdekit.io.tables.reader import read_table
 
     options = {name: getattr(arguments, name) for name in ("encoding", "decimal", "date_format", "header", "layer")}
     options |= {

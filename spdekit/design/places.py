@@ -17,8 +17,8 @@ from spdekit.design.expressions import Expression
 from spdekit.design.formula import Call
 from spdekit.design.table import Table
 from spdekit.errors import InputError
-from spdekit.io.crs import crs_of, transform_points
-from spdekit.io.names import find_coordinates
+from spdekit.geo.crs import crs_of, transform_points
+from spdekit.geo.names import find_coordinates
 from spdekit.latent.copy import Copy
 from spdekit.latent.kronecker import Kronecker
 from spdekit.latent.support import OnMesh, Product, Support

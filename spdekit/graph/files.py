@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Ints
 from spdekit.errors import InputError, listing
 from spdekit.graph.weights import Weights, area_labels, from_lists
-from spdekit.io.encodings import read_text
 from spdekit.io.paths import existing_file
+from spdekit.io.tables.encodings import read_text
 from spdekit.io.writing import atomic
 
 _WHOLE = re.compile(r"[0-9]{1,15}|[1-9]e\+0[0-9]")  # R writes 100000 as 1e+05

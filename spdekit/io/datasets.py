@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from spdekit.io.grids import make_grid
+from spdekit.geo.grids import make_grid
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from spdekit.errors import InputError, require
-from spdekit.io.axes import as_dataset, find_axes, is_raster
-from spdekit.io.crs import grid_mappings
-from spdekit.io.raster_files import GEOTIFF, read_raster, write_geotiff, write_netcdf
-from spdekit.io.rasters import RasterTable
+from spdekit.geo.axes import as_dataset, find_axes, is_raster
+from spdekit.geo.crs import grid_mappings
+from spdekit.io.rasters.files import GEOTIFF, read_raster, write_geotiff, write_netcdf
+from spdekit.io.rasters.table import RasterTable
 
 if TYPE_CHECKING:
     import xarray as xr

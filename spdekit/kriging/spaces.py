@@ -11,12 +11,12 @@ from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
-from spdekit.kriging.degrees import Stereographic, full_circle, near, unwrapped
+from spdekit.geo.lonlat import arc, local_frame, to_lonlat, to_vectors
+from spdekit.geo.projections import Stereographic, full_circle, near, unwrapped
 from spdekit.kriging.lattices import Axis, find_lattice
 from spdekit.kriging.survey import Survey
 from spdekit.mesh import Mesh, TriangleMesh, mesh_2d, mesh_lattice, mesh_sphere
 from spdekit.mesh.build_sphere import enclosing_cap
-from spdekit.mesh.lonlat import arc, local_frame, to_lonlat, to_vectors
 from spdekit.mesh.sizes import convex_hull, diameter_of
 
 MARGIN = 0.03  # of the diameter: how far the default map reaches past the data

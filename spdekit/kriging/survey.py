@@ -15,10 +15,10 @@ from spdekit.design.expressions import as_numbers
 from spdekit.design.table import Fault, as_frame
 from spdekit.errors import InputError, listing, warn
 from spdekit.families import Family
-from spdekit.io.crs import as_crs, crs_of
-from spdekit.io.names import find_column, find_coordinates
-from spdekit.mesh.coordinates import as_geometries, point_coordinates
-from spdekit.mesh.lonlat import LONLAT, to_vectors
+from spdekit.geo.coordinates import as_geometries, point_coordinates
+from spdekit.geo.crs import as_crs, crs_of
+from spdekit.geo.lonlat import LONLAT, to_vectors
+from spdekit.geo.names import find_column, find_coordinates
 
 _LONGITUDE = re.compile(r"longitude|(?<![a-z])(lon|long|lng)(dd|deg|degrees|wgs)?(?![a-z])", re.IGNORECASE)
 _LATITUDE = re.compile(r"latitude|(?<![a-z])lat(dd|deg|degrees|wgs)?(?![a-z])", re.IGNORECASE)

@@ -1,9 +1,9 @@
 """Geometry: meshes, their finite element matrices, and the projectors from basis weights to locations."""
 
+from spdekit.geo.coordinates import as_points
 from spdekit.mesh.base import MAX_VERTICES, Mesh
 from spdekit.mesh.build_2d import mesh_2d
 from spdekit.mesh.build_sphere import mesh_sphere
-from spdekit.mesh.coordinates import as_points
 from spdekit.mesh.fem import FEM
 from spdekit.mesh.hull import nonconvex_hull
 from spdekit.mesh.lattice import mesh_lattice

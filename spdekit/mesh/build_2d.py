@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, listing, warn
+from spdekit.geo.coordinates import as_points
 from spdekit.mesh.base import MAX_VERTICES
 from spdekit.mesh.cleaning import DRIFT, clean_lines, nearest_on, node, repaired, valid_area
-from spdekit.mesh.coordinates import as_points
 from spdekit.mesh.fill import EdgeLimits, refine, seeds_in, subdivide
 from spdekit.mesh.frame import Frame
 from spdekit.mesh.plane import TriangleMesh

@@ -11,9 +11,9 @@ import numpy as np
 from spdekit.common.arguments import as_count
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
+from spdekit.geo.coordinates import as_geometries, crs_of, point_coordinates, require_finite
+from spdekit.geo.lonlat import arc, as_vectors, local_frame, normalised, to_vectors
 from spdekit.mesh.base import MAX_VERTICES
-from spdekit.mesh.coordinates import as_geometries, crs_of, point_coordinates, require_finite
-from spdekit.mesh.lonlat import arc, as_vectors, local_frame, normalised, to_vectors
 from spdekit.mesh.sphere import SphereMesh
 
 MAX_REFINED_VERTICES = 2_000_000

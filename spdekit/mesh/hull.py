@@ -10,8 +10,8 @@ import shapely
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
+from spdekit.geo.coordinates import as_points
 from spdekit.mesh.cleaning import valid_area
-from spdekit.mesh.coordinates import as_points
 from spdekit.mesh.frame import Frame
 from spdekit.mesh.shapes import planar_crs
 from spdekit.mesh.sizes import as_width, convex_hull, diameter_of

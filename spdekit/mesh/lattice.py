@@ -9,8 +9,8 @@ import shapely
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing
-from spdekit.io.axes import is_raster, unit_factor
-from spdekit.io.crs import crs_of
+from spdekit.geo.axes import is_raster, unit_factor
+from spdekit.geo.crs import crs_of
 from spdekit.mesh.cleaning import segments_of
 from spdekit.mesh.fill import EdgeLimits, seeds_in, subdivide
 from spdekit.mesh.frame import Frame

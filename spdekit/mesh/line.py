@@ -243,7 +243,7 @@ def _arrange(knots: Floats, span: Floats | None, cyclic: bool) -> tuple[Floats, 
 
 def _cells(length: float, shape: Any, resolution: Any) -> tuple[int, float]:
     """The number and the size of the cells of a 1D raster."""
-    from spdekit.io.grids import MAX_CELLS
+    from spdekit.geo.grids import MAX_CELLS
 
     if shape is not None and resolution is not None:
         raise InputError("Give shape or resolution, not both.")

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
+from spdekit.geo.coordinates import as_columns, as_geometries, as_points, crs_of, reproject
 from spdekit.mesh.base import read_only
-from spdekit.mesh.coordinates import as_columns, as_geometries, as_points, crs_of, reproject
 from spdekit.mesh.fem import FEM, assemble_triangles
 from spdekit.mesh.surface import SurfaceMesh, as_triangles, flat_areas, signed_areas
 
@@ -45,7 +45,7 @@ class TriangleMesh(SurfaceMesh):
     def __init__(self, vertices: Any, triangles: Any, *, crs: Any = None, domain: Any = None) -> None:
         crs = crs_of(vertices) if crs is None else crs
         if crs is not None:
-            from spdekit.io.crs import as_crs
+            from spdekit.geo.crs import as_crs
 
             crs = as_crs(crs)
             if crs is not None and crs.is_geographic:
@@ -152,7 +152,7 @@ class TriangleMesh(SurfaceMesh):
             return self._crs
         if self._crs is None:
             raise InputError(f"projection={projection!r} needs a mesh with a CRS. Build the mesh with crs=.")
-        from spdekit.io.crs import named_crs
+        from spdekit.geo.crs import named_crs
 
         return named_crs(projection)
 
@@ -161,7 +161,7 @@ class TriangleMesh(SurfaceMesh):
     ) -> tuple[xr.Dataset, Bools]:
         import shapely
 
-        from spdekit.io.grids import make_grid
+        from spdekit.geo.grids import make_grid
 
         crs, bounds = self._raster_crs(projection), self.domain.bounds
         if projection is not None:

@@ -12,7 +12,7 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import SpdekitError
-from spdekit.mesh.lonlat import arc, normalised
+from spdekit.geo.lonlat import arc, normalised
 
 _MIN_ANGLE = np.radians(25)
 _ROUNDS = 300

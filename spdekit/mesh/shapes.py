@@ -9,8 +9,8 @@ import shapely
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
-from spdekit.io.crs import as_crs
-from spdekit.mesh.coordinates import as_points
+from spdekit.geo.coordinates import as_points
+from spdekit.geo.crs import as_crs
 
 POINT, LINE, AREA = 0, 1, 2
 

@@ -10,10 +10,10 @@ from scipy import sparse
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
+from spdekit.geo.coordinates import as_columns, reproject, require_finite
+from spdekit.geo.lonlat import LONLAT, arc, as_lonlat, as_vectors, local_frame, normalised, to_lonlat, to_vectors
 from spdekit.mesh.base import read_only
-from spdekit.mesh.coordinates import as_columns, reproject, require_finite
 from spdekit.mesh.fem import FEM, assemble_triangles
-from spdekit.mesh.lonlat import LONLAT, arc, as_lonlat, as_vectors, local_frame, normalised, to_lonlat, to_vectors
 from spdekit.mesh.surface import SurfaceMesh, as_triangles, flat_areas
 
 if TYPE_CHECKING:
@@ -142,7 +142,7 @@ class SphereMesh(SurfaceMesh):
     def _averages(self, polygons: Any, crs: Any) -> tuple[sparse.csr_array, Bools]:
         import shapely
 
-        from spdekit.io.crs import as_crs
+        from spdekit.geo.crs import as_crs
         from spdekit.mesh.areas import require_short_edges, sphere_averages
 
         crs = as_crs(crs)
@@ -155,7 +155,7 @@ class SphereMesh(SurfaceMesh):
         )
 
     def _raster_crs(self, projection: Any) -> Any:
-        from spdekit.io.crs import as_crs
+        from spdekit.geo.crs import as_crs
 
         if projection is None or isinstance(projection, str):
             projection = _PROJECTIONS.get((projection or "longlat").lower(), projection)
@@ -167,7 +167,7 @@ class SphereMesh(SurfaceMesh):
     def _grid(
         self, *, shape: Any = None, resolution: Any = None, projection: Any = None, names: tuple[str, ...] = ("x", "y")
     ) -> tuple[xr.Dataset, Bools]:
-        from spdekit.io.grids import make_grid
+        from spdekit.geo.grids import make_grid
 
         crs = self._raster_crs(projection)
         bounds = self._lonlat_bounds() if crs == self.crs else self._projected_bounds(crs)

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
+from spdekit.geo.coordinates import as_geometries, crs_of, point_coordinates
 from spdekit.mesh.base import MAX_VERTICES, Mesh, read_only
-from spdekit.mesh.coordinates import as_geometries, crs_of, point_coordinates
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,8 +13,8 @@ from spdekit.common.arrays import Floats, Ints
 from spdekit.design.expressions import as_numbers, check_columns
 from spdekit.design.table import Table
 from spdekit.errors import InputError, listing
-from spdekit.io.axes import as_dataset
-from spdekit.io.rasters import RasterTable, is_raster
+from spdekit.geo.axes import as_dataset
+from spdekit.io.rasters.table import RasterTable, is_raster
 from spdekit.posterior.targets import Target
 
 

@@ -21,7 +21,7 @@ from spdekit.design.design import Predictor
 from spdekit.design.formula import Call
 from spdekit.design.table import Table
 from spdekit.errors import SpdekitWarning, warn
-from spdekit.io.rasters import RasterTable, is_raster
+from spdekit.io.rasters.table import RasterTable, is_raster
 from spdekit.linalg.products import pairs
 from spdekit.posterior import prediction
 from spdekit.posterior.components import COLUMNS, probabilities

@@ -13,10 +13,10 @@ from spdekit.design.design import Design
 from spdekit.design.places import mesh_of
 from spdekit.design.table import Table
 from spdekit.errors import InputError, listing, warn
-from spdekit.io.axes import horizontal_axes, unit_factor
-from spdekit.io.crs import as_crs, transform_points
-from spdekit.io.crs import crs_of as raster_crs
-from spdekit.mesh.coordinates import as_geometries, as_points, crs_of
+from spdekit.geo.axes import horizontal_axes, unit_factor
+from spdekit.geo.coordinates import as_geometries, as_points, crs_of
+from spdekit.geo.crs import as_crs, transform_points
+from spdekit.geo.crs import crs_of as raster_crs
 from spdekit.mesh.sphere import SphereMesh
 from spdekit.posterior.annotated import Annotated
 

@@ -18,9 +18,9 @@ from spdekit.design.places import from_raster, located
 from spdekit.design.stack import Stack
 from spdekit.design.table import Fault, Table, as_frame
 from spdekit.errors import InputError, listing, warn
-from spdekit.io.axes import as_dataset, warn_of_fill
-from spdekit.io.grids import MAX_CELLS
-from spdekit.io.rasters import RasterTable, is_raster
+from spdekit.geo.axes import as_dataset, warn_of_fill
+from spdekit.geo.grids import MAX_CELLS
+from spdekit.io.rasters.table import RasterTable, is_raster
 from spdekit.linalg.scaled import ScaledMatrix
 
 SCALES = ("link", "response", "observation")

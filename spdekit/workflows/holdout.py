@@ -18,9 +18,9 @@ from spdekit.design.places import mesh_of
 from spdekit.design.stack import Stack
 from spdekit.design.table import Table, as_frame
 from spdekit.errors import InputError, listing
+from spdekit.geo.coordinates import reproject
+from spdekit.geo.lonlat import as_vectors
 from spdekit.mesh import SphereMesh
-from spdekit.mesh.coordinates import reproject
-from spdekit.mesh.lonlat import as_vectors
 
 
 def _as_stack(stack: Stack, table: Table) -> Stack:

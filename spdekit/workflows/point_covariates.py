@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, SpdekitWarning, listing
-from spdekit.io.axes import horizontal_axes, unit_factor
-from spdekit.io.crs import crs_of, transform_points
-from spdekit.io.sampling import sample_raster
+from spdekit.geo.axes import horizontal_axes, unit_factor
+from spdekit.geo.crs import crs_of, transform_points
+from spdekit.io.rasters.sampling import sample_raster
 from spdekit.workflows.point_nodes import Window, check_count, places
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from spdekit.assembly.parts import SOLE
 from spdekit.design.places import mesh_of
 from spdekit.errors import InputError, listing
-from spdekit.io.crs import crs_of
-from spdekit.io.rasters import is_raster
+from spdekit.geo.crs import crs_of
+from spdekit.io.rasters.table import is_raster
 from spdekit.mesh import SphereMesh, TriangleMesh
 from spdekit.posterior.fit import Fit
 from spdekit.posterior.grids import model_grid

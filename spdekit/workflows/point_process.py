@@ -14,15 +14,15 @@ from spdekit.common.arrays import Floats
 from spdekit.design.expressions import hide_names, show_names
 from spdekit.design.formula import Formula
 from spdekit.errors import InputError, listing
-from spdekit.io.axes import as_dataset, is_raster
-from spdekit.io.crs import as_crs
-from spdekit.io.names import find_coordinates
+from spdekit.geo.axes import as_dataset, is_raster
+from spdekit.geo.coordinates import as_geometries, as_points, crs_of, reproject
+from spdekit.geo.crs import as_crs
+from spdekit.geo.lonlat import LONLAT, as_lonlat
+from spdekit.geo.names import find_coordinates
 from spdekit.latent.copy import Copy
 from spdekit.latent.kronecker import Kronecker
 from spdekit.mesh import SphereMesh
 from spdekit.mesh.areas import require_short_edges
-from spdekit.mesh.coordinates import as_geometries, as_points, crs_of, reproject
-from spdekit.mesh.lonlat import LONLAT, as_lonlat
 from spdekit.mesh.surface import SurfaceMesh
 from spdekit.model import Model
 from spdekit.posterior.fit import Fit

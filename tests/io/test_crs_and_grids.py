@@ -9,9 +9,9 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spdekit.errors import InputError
-from spdekit.io.crs import as_crs, crs_of, transform_points
+from spdekit.geo.crs import as_crs, crs_of, transform_points
+from spdekit.geo.grids import make_grid
 from spdekit.io.datasets import meuse, meuse_grid
-from spdekit.io.grids import make_grid
 
 
 def test_transform_matches_the_mercator_formula_with_longitude_first():

@@ -8,9 +8,9 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spdekit.errors import InputError
-from spdekit.io.crs import crs_of, transform_points
-from spdekit.io.grids import make_grid
-from spdekit.io.rasters import RasterTable, is_raster
+from spdekit.geo.crs import crs_of, transform_points
+from spdekit.geo.grids import make_grid
+from spdekit.io.rasters.table import RasterTable, is_raster
 
 XY = [("x", "y")]
 

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import RegularGridInterpolator
 
 from spdekit.errors import InputError, SpdekitWarning
-from spdekit.io.crs import transform_points
-from spdekit.io.grids import make_grid
-from spdekit.io.rasters import sample_raster
+from spdekit.geo.crs import transform_points
+from spdekit.geo.grids import make_grid
+from spdekit.io.rasters.table import sample_raster
 
 
 def square(values, **attrs):

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from spdekit.errors import InputError
 from spdekit.io.datasets import meuse
-from spdekit.io.tables import read_table
+from spdekit.io.tables.reader import read_table
 
 
 def workbook(folder, **sheets):

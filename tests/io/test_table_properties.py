@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from spdekit.errors import InputError
-from spdekit.io import delimited
-from spdekit.io.tables import read_table
+from spdekit.io.tables import delimited
+from spdekit.io.tables.reader import read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdekit.errors.SpdekitWarning")
 FILES = 250

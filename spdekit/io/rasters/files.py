@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spdekit.errors import InputError, listing, require
-from spdekit.io.axes import decoded, find_axes, horizontal_axes, unit_factor
-from spdekit.io.crs import as_crs, crs_of, grid_mappings, spatial_ref
-from spdekit.io.grids import MAX_CELLS, axis_attributes
+from spdekit.geo.axes import decoded, find_axes, horizontal_axes, unit_factor
+from spdekit.geo.crs import as_crs, crs_of, grid_mappings, spatial_ref
+from spdekit.geo.grids import MAX_CELLS, axis_attributes
 from spdekit.io.paths import existing_file
 
 if TYPE_CHECKING:

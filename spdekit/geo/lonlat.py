@@ -8,7 +8,7 @@ import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
-from spdekit.mesh.coordinates import as_columns, reproject
+from spdekit.geo.coordinates import as_columns, reproject
 
 LONLAT = "EPSG:4326"
 
@@ -66,7 +66,7 @@ def as_vectors(loc: Any, *, radius: float, crs: Any, name: str) -> Floats:
 def as_lonlat(xy: Floats, crs: Any, name: str) -> Floats:
     """Checked degrees from coordinates in `crs` (None for degrees). Points off a projection's map are NaN."""
     if crs is not None:
-        from spdekit.io.crs import as_crs
+        from spdekit.geo.crs import as_crs
 
         crs = as_crs(crs)
     if crs is None or crs.is_geographic:

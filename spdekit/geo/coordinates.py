@@ -139,6 +139,6 @@ def reproject(xy: Floats, source: Any, target: Any) -> Floats:
     """Transform (n, 2) coordinates. Where either system is unknown, they are taken to be the same."""
     if source is None or target is None:
         return xy
-    from spdekit.io.crs import transform_points
+    from spdekit.geo.crs import transform_points
 
     return np.array(transform_points(xy, source, target), dtype=float, order="C")

@@ -8,7 +8,7 @@ import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
-from spdekit.io.crs import as_crs, spatial_ref
+from spdekit.geo.crs import as_crs, spatial_ref
 
 if TYPE_CHECKING:
     import pyproj

@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 
 from spdekit.errors import InputError, listing, warn
-from spdekit.io.columns import Column, DoubtfulColumnError, Place, without_sentinels
-from spdekit.io.delimited import read_delimited
-from spdekit.io.encodings import read_text
-from spdekit.io.features import PARQUET, VECTOR, read_features
-from spdekit.io.layout import Cells
-from spdekit.io.names import find_column, find_coordinates
-from spdekit.io.numerals import Evidence
-from spdekit.io.options import Options
+from spdekit.geo.names import find_column, find_coordinates
 from spdekit.io.paths import existing_file
-from spdekit.io.workbooks import read_workbook
+from spdekit.io.tables.columns import Column, DoubtfulColumnError, Place, without_sentinels
+from spdekit.io.tables.delimited import read_delimited
+from spdekit.io.tables.encodings import read_text
+from spdekit.io.tables.features import PARQUET, VECTOR, read_features
+from spdekit.io.tables.layout import Cells
+from spdekit.io.tables.numerals import Evidence
+from spdekit.io.tables.options import Options
+from spdekit.io.tables.workbooks import read_workbook
 
 __all__ = ["find_column", "find_coordinates", "read_table"]
 

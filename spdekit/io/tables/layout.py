@@ -12,8 +12,8 @@ import numpy as np
 
 from spdekit.common.arrays import Ints
 from spdekit.errors import InputError, listing, warn
-from spdekit.io.dates import is_date
-from spdekit.io.numerals import NOT_AVAILABLE, is_number
+from spdekit.io.tables.dates import is_date
+from spdekit.io.tables.numerals import NOT_AVAILABLE, is_number
 
 Row = tuple[int, list[str]]  # the line number and the cells
 SAMPLE_ROWS = 300

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from spdekit.errors import InputError, SpdekitError, listing, require
-from spdekit.io.names import match_name
+from spdekit.geo.names import match_name
 
 VECTOR = (".gpkg", ".shp", ".geojson", ".json")
 PARQUET = (".parquet", ".geoparquet", ".pq")

@@ -9,7 +9,7 @@ import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
-from spdekit.io.axes import as_dataset, find_axes, in_degrees, is_raster
+from spdekit.geo.axes import as_dataset, find_axes, in_degrees, is_raster
 
 if TYPE_CHECKING:
     import pyproj

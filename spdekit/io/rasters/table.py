@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from spdekit.errors import InputError, listing
-from spdekit.io.axes import as_dataset, decoded, find_axes, horizontal_axes, in_degrees, is_raster, unit_factor
-from spdekit.io.crs import as_crs, crs_of, grid_mappings, spatial_ref
-from spdekit.io.sampling import sample_raster
+from spdekit.geo.axes import as_dataset, decoded, find_axes, horizontal_axes, in_degrees, is_raster, unit_factor
+from spdekit.geo.crs import as_crs, crs_of, grid_mappings, spatial_ref
+from spdekit.io.rasters.sampling import sample_raster
 
 if TYPE_CHECKING:
     import pyproj

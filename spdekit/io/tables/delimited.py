@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from spdekit.errors import InputError
-from spdekit.io.layout import (
+from spdekit.io.tables.layout import (
     SAMPLE_ROWS,
     Cells,
     Row,
@@ -26,8 +26,8 @@ from spdekit.io.layout import (
     split_header,
     usual_width,
 )
-from spdekit.io.numerals import NOT_AVAILABLE, Evidence, is_code, is_number, shapes
-from spdekit.io.options import Options
+from spdekit.io.tables.numerals import NOT_AVAILABLE, Evidence, is_code, is_number, shapes
+from spdekit.io.tables.options import Options
 
 _DELIMITERS = "\t;|, "  # among equals the first wins: a comma or a space is the likeliest to be inside a cell
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from spdekit.errors import InputError
-from spdekit.io.names import match_name
+from spdekit.geo.names import match_name
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing, warn
-from spdekit.io.axes import as_dataset, decoded, horizontal_axes, is_packed, unit_factor, warn_of_fill
-from spdekit.io.cells import axis_positions, curved_positions
-from spdekit.io.crs import as_crs, crs_of, transform_points
-from spdekit.io.names import find_column, find_coordinates
+from spdekit.geo.axes import as_dataset, decoded, horizontal_axes, is_packed, unit_factor, warn_of_fill
+from spdekit.geo.cells import axis_positions, curved_positions
+from spdekit.geo.crs import as_crs, crs_of, transform_points
+from spdekit.geo.names import find_column, find_coordinates
 
 if TYPE_CHECKING:
     import pyproj

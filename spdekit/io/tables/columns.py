@@ -14,10 +14,10 @@ import pandas as pd
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
-from spdekit.io import numerals
-from spdekit.io.dates import date_readings, is_date
-from spdekit.io.names import is_latitude
-from spdekit.io.numerals import MARKS, NOT_AVAILABLE, Evidence, readings
+from spdekit.geo.names import is_latitude
+from spdekit.io.tables import numerals
+from spdekit.io.tables.dates import date_readings, is_date
+from spdekit.io.tables.numerals import MARKS, NOT_AVAILABLE, Evidence, readings
 
 UNCOMPUTED = "=(formula without a saved result)"
 _MEASURED = re.compile(r"[<>≤≥~$€£]=? ?-?[09.,]+|-?[09.,]+ ?[%‰€°].*|\([09.,]+\)")

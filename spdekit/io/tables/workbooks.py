@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from spdekit.errors import InputError, SpdekitError, listing
-from spdekit.io.columns import UNCOMPUTED
-from spdekit.io.encodings import check_size
-from spdekit.io.layout import Cells, Row, collect, filled, split_header
-from spdekit.io.names import match_name
-from spdekit.io.numerals import is_ambiguous, is_number, shapes
-from spdekit.io.options import Options
+from spdekit.geo.names import match_name
+from spdekit.io.tables.columns import UNCOMPUTED
+from spdekit.io.tables.encodings import check_size
+from spdekit.io.tables.layout import Cells, Row, collect, filled, split_header
+from spdekit.io.tables.numerals import is_ambiguous, is_number, shapes
+from spdekit.io.tables.options import Options
 
 
 def read_workbook(file: Path, options: Options) -> Cells:
