@@ -16,8 +16,8 @@ from spdekit.geo.projections import Stereographic, full_circle, near, unwrapped
 from spdekit.kriging.lattices import Axis, find_lattice
 from spdekit.kriging.survey import Survey
 from spdekit.mesh import Mesh, TriangleMesh, mesh_2d, mesh_lattice, mesh_sphere
-from spdekit.mesh.build_sphere import enclosing_cap
-from spdekit.mesh.sizes import convex_hull, diameter_of
+from spdekit.mesh.build.sizes import convex_hull, diameter_of
+from spdekit.mesh.build.sphere import enclosing_cap
 
 MARGIN = 0.03  # of the diameter: how far the default map reaches past the data
 WIDEST_PROJECTED = np.radians(15)

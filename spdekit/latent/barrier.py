@@ -16,7 +16,7 @@ from spdekit.latent.matern import MeshModel, range_parameter
 from spdekit.latent.squared import SquaredField
 from spdekit.latent.support import Support
 from spdekit.mesh import TriangleMesh
-from spdekit.mesh.covered import covered_triangles
+from spdekit.mesh.barrier_triangles import covered_triangles
 from spdekit.mesh.stiffness import lumped_mass, stiffness
 
 

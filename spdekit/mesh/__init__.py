@@ -2,11 +2,11 @@
 
 from spdekit.geo.coordinates import as_points
 from spdekit.mesh.base import MAX_VERTICES, Mesh
-from spdekit.mesh.build_2d import mesh_2d
-from spdekit.mesh.build_sphere import mesh_sphere
+from spdekit.mesh.build.hull import nonconvex_hull
+from spdekit.mesh.build.lattice import mesh_lattice
+from spdekit.mesh.build.plane import mesh_2d
+from spdekit.mesh.build.sphere import mesh_sphere
 from spdekit.mesh.fem import FEM
-from spdekit.mesh.hull import nonconvex_hull
-from spdekit.mesh.lattice import mesh_lattice
 from spdekit.mesh.line import LineMesh, mesh_1d
 from spdekit.mesh.plane import TriangleMesh
 from spdekit.mesh.projector import make_A, make_index

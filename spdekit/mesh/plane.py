@@ -136,7 +136,7 @@ class TriangleMesh(SurfaceMesh):
     def _averages(self, polygons: Any, crs: Any) -> tuple[sparse.csr_array, Bools]:
         import shapely
 
-        from spdekit.mesh.areas import plane_averages
+        from spdekit.mesh.polygon_averages import plane_averages
 
         moved = shapely.transform(polygons, lambda xy: reproject(xy, crs, self._crs))
         return plane_averages(self._vertices, self._triangles, moved)

@@ -143,7 +143,7 @@ class SphereMesh(SurfaceMesh):
         import shapely
 
         from spdekit.geo.crs import as_crs
-        from spdekit.mesh.areas import require_short_edges, sphere_averages
+        from spdekit.mesh.polygon_averages import require_short_edges, sphere_averages
 
         crs = as_crs(crs)
         if crs is None or crs.is_geographic:

@@ -113,7 +113,7 @@ class SurfaceMesh(Mesh):
         shapes, crs = as_geometries(loc), crs_of(loc, crs)
         if shapes is None:
             return self._locator.basis(self._positions(loc, crs))
-        from spdekit.mesh.areas import polygon_rows
+        from spdekit.mesh.polygon_averages import polygon_rows
 
         areal = polygon_rows(shapes)
         xy = point_coordinates(np.where(areal, np.array(None), shapes), name="loc")

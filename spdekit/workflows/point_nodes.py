@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, listing
 from spdekit.geo.lonlat import to_vectors
-from spdekit.mesh.areas import Cells
+from spdekit.mesh.polygon_averages import Cells
 
 MAX_NODES = 5_000_000
 _PER_SPACING = 3  # cells between neighbouring vertices, at the least

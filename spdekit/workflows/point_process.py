@@ -22,7 +22,7 @@ from spdekit.geo.names import find_coordinates
 from spdekit.latent.copy import Copy
 from spdekit.latent.kronecker import Kronecker
 from spdekit.mesh import SphereMesh
-from spdekit.mesh.areas import require_short_edges
+from spdekit.mesh.polygon_averages import require_short_edges
 from spdekit.mesh.surface import SurfaceMesh
 from spdekit.model import Model
 from spdekit.posterior.fit import Fit

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial import Delaunay
 
 from spdekit.errors import InputError
-from spdekit.mesh.triangulate import triangulate
+from spdekit.mesh.build.triangulate import triangulate
 
 POINTS = np.random.default_rng(0).random((80, 2))
 

@@ -11,14 +11,14 @@ from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.geo.axes import is_raster, unit_factor
 from spdekit.geo.crs import crs_of
-from spdekit.mesh.cleaning import segments_of
-from spdekit.mesh.fill import EdgeLimits, seeds_in, subdivide
-from spdekit.mesh.frame import Frame
+from spdekit.mesh.build.cleaning import segments_of
+from spdekit.mesh.build.fill import EdgeLimits, seeds_in, subdivide
+from spdekit.mesh.build.frame import Frame
 from spdekit.mesh.plane import TriangleMesh
-from spdekit.mesh.shapes import planar_crs
-from spdekit.mesh.sizes import RESOLUTION, as_width, check_count
-from spdekit.mesh.triangulate import triangulate
-from spdekit.mesh.zones import rounded_outline
+from spdekit.mesh.build.shapes import planar_crs
+from spdekit.mesh.build.sizes import RESOLUTION, as_width, check_count
+from spdekit.mesh.build.triangulate import triangulate
+from spdekit.mesh.build.zones import rounded_outline
 
 _GRADING_ANGLE = 26.0  # the larger the smallest angle, the more slowly triangles grow away from the grid
 

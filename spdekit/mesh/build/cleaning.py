@@ -9,9 +9,9 @@ import shapely
 from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Floats, Ints
-from spdekit.mesh.frame import Frame
-from spdekit.mesh.shapes import AREA, LINE, single_parts
-from spdekit.mesh.thinning import as_keys, thin
+from spdekit.mesh.build.frame import Frame
+from spdekit.mesh.build.shapes import AREA, LINE, single_parts
+from spdekit.mesh.build.thinning import as_keys, thin
 
 # A gap between a vertex and a segment closes when it is narrower than this fraction of the cutoff. Triangles in a
 # gap are as small as it is narrow, so a sliver would otherwise cost thousands of vertices.

@@ -18,10 +18,10 @@ from spdekit.common.arrays import Floats, Ints
 from spdekit.common.jit import kernel
 from spdekit.errors import InputError
 from spdekit.mesh.base import MAX_VERTICES
-from spdekit.mesh.cleaning import segments_of
-from spdekit.mesh.sizes import CELL, check_count
-from spdekit.mesh.thinning import as_keys, thin
-from spdekit.mesh.triangulate import Triangulation, triangulate
+from spdekit.mesh.build.cleaning import segments_of
+from spdekit.mesh.build.sizes import CELL, check_count
+from spdekit.mesh.build.thinning import as_keys, thin
+from spdekit.mesh.build.triangulate import Triangulation, triangulate
 
 SPACING = 0.92
 """Seeds are placed this fraction of the edge limit apart. The slack lets the lattice give way around data points."""

@@ -112,7 +112,7 @@ def _icosahedron_within(edge: float, radius: float) -> tuple[Floats, Ints]:
 
 def _around(sites: Floats, edges: tuple[float, ...], offset: Any, cutoff: Any, radius: float) -> tuple[Floats, Ints]:
     """A refined mesh of the unit sphere. `edges` are angles; `offset` and `cutoff` are as the user gave them."""
-    from spdekit.mesh.refine_sphere import refine_cap, refine_globe, thin
+    from spdekit.mesh.build.refine_sphere import refine_cap, refine_globe, thin
 
     centre, extent = enclosing_cap(sites)
     diameter = min(2 * extent, np.pi)

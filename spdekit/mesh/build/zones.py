@@ -11,11 +11,11 @@ import shapely
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
-from spdekit.mesh.cleaning import DRIFT, clean_area, valid_area
-from spdekit.mesh.fill import SPACING
-from spdekit.mesh.frame import Frame
-from spdekit.mesh.sizes import Sizes, convex_hull
-from spdekit.mesh.thinning import thin
+from spdekit.mesh.build.cleaning import DRIFT, clean_area, valid_area
+from spdekit.mesh.build.fill import SPACING
+from spdekit.mesh.build.frame import Frame
+from spdekit.mesh.build.sizes import Sizes, convex_hull
+from spdekit.mesh.build.thinning import thin
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ import shapely
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.geo.coordinates import as_points
-from spdekit.mesh.cleaning import valid_area
-from spdekit.mesh.frame import Frame
-from spdekit.mesh.shapes import planar_crs
-from spdekit.mesh.sizes import as_width, convex_hull, diameter_of
-from spdekit.mesh.thinning import as_keys, thin
-from spdekit.mesh.triangulate import spans_plane, triangulate
+from spdekit.mesh.build.cleaning import valid_area
+from spdekit.mesh.build.frame import Frame
+from spdekit.mesh.build.shapes import planar_crs
+from spdekit.mesh.build.sizes import as_width, convex_hull, diameter_of
+from spdekit.mesh.build.thinning import as_keys, thin
+from spdekit.mesh.build.triangulate import spans_plane, triangulate
 
 _MAX_DISCS = 30_000  # far more detail than a mesh can use, and uniting them takes tens of seconds
 _TOLERANCE = 0.01  # of `convex`, for each of thinning the points, drawing arcs and simplifying the outline

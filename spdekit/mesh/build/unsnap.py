@@ -9,10 +9,10 @@ import shapely
 from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Bools, Floats, Ints
-from spdekit.mesh.cleaning import nearest_on, valid_area
-from spdekit.mesh.frame import Frame
-from spdekit.mesh.thinning import as_keys
-from spdekit.mesh.triangulate import Triangulation
+from spdekit.mesh.build.cleaning import nearest_on, valid_area
+from spdekit.mesh.build.frame import Frame
+from spdekit.mesh.build.thinning import as_keys
+from spdekit.mesh.build.triangulate import Triangulation
 
 
 def restore_shape(area: Any, given: Floats, frame: Frame) -> Any:

@@ -9,8 +9,8 @@ import shapely
 
 from spdekit.common.arrays import Bools
 from spdekit.errors import InputError
+from spdekit.mesh.build.shapes import as_polygons, single_parts
 from spdekit.mesh.plane import TriangleMesh
-from spdekit.mesh.shapes import as_polygons, single_parts
 
 
 def covered_triangles(mesh: TriangleMesh, polygons: Any, name: str) -> tuple[Bools, int]:
