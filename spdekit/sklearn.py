@@ -14,7 +14,7 @@ from spdekit.families import Gaussian
 from spdekit.kriging.rounds import fit_adaptively, warn_if_coarse
 from spdekit.kriging.spaces import Space, choose_space
 from spdekit.kriging.survey import read_survey, warn_of_strays
-from spdekit.latent.matern import Matern
+from spdekit.latent.spde.matern import Matern
 from spdekit.mesh import Mesh
 from spdekit.model import Model
 from spdekit.posterior.fit import Fit

@@ -22,9 +22,9 @@ from spdekit.families.base import Family
 from spdekit.hyper import HyperSpace, Parameter
 from spdekit.latent.base import Context, LatentModel
 from spdekit.latent.copy import Copy
-from spdekit.latent.iid import IID
+from spdekit.latent.generic.iid import IID
 from spdekit.latent.kronecker import Kronecker
-from spdekit.latent.support import Support
+from spdekit.latent.supports.base import Support
 
 
 def _predictors(parts: Mapping[str, Part], stack: Stack | None) -> tuple[dict[str, Predictor], list[str]]:

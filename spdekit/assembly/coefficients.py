@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, listing, warn
-from spdekit.latent.structure import Constant
+from spdekit.latent.precision.fixed import Constant
 from spdekit.linalg import Pattern
 from spdekit.priors import Flat, Normal
 

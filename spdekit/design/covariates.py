@@ -12,7 +12,7 @@ from spdekit.common.arrays import Bools
 from spdekit.design.expressions import as_numbers
 from spdekit.design.table import Fault
 from spdekit.errors import InputError, listing, warn
-from spdekit.latent.labels import distinct_levels, match
+from spdekit.latent.supports.labels import distinct_levels, match
 
 MAX_LEVELS = 5000  # the fixed effects' matrix and prior are dense
 MAX_COLUMNS, MAX_ENTRIES = 10_000, 500_000_000

@@ -18,7 +18,7 @@ from spdekit.design.formula import Call, Formula
 from spdekit.design.places import Place, mesh_of, place_of
 from spdekit.design.table import Fault, Table
 from spdekit.errors import InputError, listing
-from spdekit.latent.support import Support
+from spdekit.latent.supports.base import Support
 from spdekit.linalg.scaled import ScaledMatrix
 
 Terms = Collection[str] | None  # the terms to include; None is all

@@ -22,7 +22,7 @@ from spdekit.design.formula import Term
 from spdekit.design.grammar import SCOPE, STATEFUL, called
 from spdekit.design.table import Fault, Table
 from spdekit.errors import InputError, warn
-from spdekit.latent.labels import match
+from spdekit.latent.supports.labels import match
 
 _BEYOND = "A spline has no value beyond its bounds: widen them with lower_bound= and upper_bound=."
 

@@ -21,7 +21,7 @@ from spdekit.geo.crs import crs_of, transform_points
 from spdekit.geo.names import find_coordinates
 from spdekit.latent.copy import Copy
 from spdekit.latent.kronecker import Kronecker
-from spdekit.latent.support import OnMesh, Product, Support
+from spdekit.latent.supports.base import OnMesh, Product, Support
 from spdekit.mesh import Mesh, SphereMesh
 
 

@@ -10,7 +10,7 @@ from spdekit.common.arrays import Bools
 from spdekit.design.expressions import Expression, as_numbers
 from spdekit.design.formula import Call
 from spdekit.design.table import Fault, Table
-from spdekit.latent.support import Arguments, Support
+from spdekit.latent.supports.base import Arguments, Support
 
 
 def _columns(expression: Expression, frame: pd.DataFrame) -> list[pd.Series]:

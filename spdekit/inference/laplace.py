@@ -11,7 +11,7 @@ from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
 from spdekit.inference.newton import Mode, Newton
 from spdekit.inference.system import System
-from spdekit.latent.gmrf import State
+from spdekit.latent.precision.gmrf import State
 from spdekit.linalg.products import multiply
 
 MAX_CONDITION = 3e12

@@ -14,7 +14,7 @@ from spdekit.common.arrays import Floats
 from spdekit.families.base import Family
 from spdekit.hyper import HyperSpace
 from spdekit.hyper.parameter import by_name
-from spdekit.latent.gmrf import Gmrf
+from spdekit.latent.precision.gmrf import Gmrf
 from spdekit.linalg.conditioning import Constraints
 from spdekit.linalg.scaled import ScaledMatrix
 

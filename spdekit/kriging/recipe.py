@@ -17,7 +17,7 @@ from spdekit.kriging.rounds import Outcome, fit_adaptively, warn_if_coarse
 from spdekit.kriging.spaces import Space, Sphere, choose_space
 from spdekit.kriging.survey import Survey, read_survey, warn_of_strays
 from spdekit.kriging.targets import Places, default_raster
-from spdekit.latent.matern import Matern
+from spdekit.latent.spde.matern import Matern
 from spdekit.mesh import Mesh
 from spdekit.model import Model, as_family
 from spdekit.posterior.components import COLUMNS

@@ -17,10 +17,10 @@ from spdekit.errors import InputError
 from spdekit.hyper import Parameter
 from spdekit.hyper.parameter import as_vector
 from spdekit.hyper.remembering import Remembering
-from spdekit.latent.custom import Differenced
-from spdekit.latent.gmrf import Gmrf, Restricted
-from spdekit.latent.labels import Labels, as_levels
-from spdekit.latent.support import Arguments, Numbered, OnMesh, Support, indicators
+from spdekit.latent.precision.differenced import Differenced
+from spdekit.latent.precision.gmrf import Gmrf, Restricted
+from spdekit.latent.supports.base import Arguments, Numbered, OnMesh, Support, indicators
+from spdekit.latent.supports.labels import Labels, as_levels
 from spdekit.linalg.conditioning import Constraints
 from spdekit.mesh import Mesh
 

@@ -14,8 +14,8 @@ from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.hyper import Parameter
 from spdekit.latent.base import BuiltIn, Context, LatentModel, zero_sum
-from spdekit.latent.gmrf import Gmrf, State
-from spdekit.latent.support import Arguments, Product, Support
+from spdekit.latent.precision.gmrf import Gmrf, State
+from spdekit.latent.supports.base import Arguments, Product, Support
 from spdekit.linalg import Pattern
 from spdekit.linalg.conditioning import Constraints
 from spdekit.linalg.deflation import pivots

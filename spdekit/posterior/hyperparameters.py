@@ -11,7 +11,7 @@ from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.hyper.parameter import by_name
 from spdekit.latent.kronecker import Kronecker
-from spdekit.latent.spde import SPDE
+from spdekit.latent.spde.nonstationary import SPDE
 from spdekit.posterior.marginal import SCORES, Marginal, smooth_quantiles
 from spdekit.posterior.mixture import Posterior
 

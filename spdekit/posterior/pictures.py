@@ -10,11 +10,11 @@ import pandas as pd
 import shapely
 
 from spdekit.errors import InputError, listing
-from spdekit.latent.axis import Axis
-from spdekit.latent.bym import TwoParts
+from spdekit.latent.areal.bym import TwoParts
 from spdekit.latent.kronecker import Kronecker
-from spdekit.latent.labels import Labels, match
-from spdekit.latent.support import OnMesh, Product, Support
+from spdekit.latent.supports.base import OnMesh, Product, Support
+from spdekit.latent.supports.labels import Labels, match
+from spdekit.latent.supports.ordered import Axis
 from spdekit.mesh.times import as_dates
 from spdekit.plot.areas import plot_areas
 from spdekit.plot.curves import axes, plot_band, plot_intervals

@@ -6,10 +6,10 @@ import pandas as pd
 
 from spdekit.assembly.parts import SOLE
 from spdekit.common.display import brief
-from spdekit.latent.axis import Axis
 from spdekit.latent.base import LatentModel
 from spdekit.latent.kronecker import Kronecker
-from spdekit.latent.support import Product, Support
+from spdekit.latent.supports.base import Product, Support
+from spdekit.latent.supports.ordered import Axis
 from spdekit.posterior.mixture import Posterior
 
 _METHODS = {

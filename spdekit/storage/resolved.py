@@ -17,7 +17,7 @@ from spdekit.errors import listing
 from spdekit.hyper import HyperSpace, Parameter
 from spdekit.latent.base import LatentModel
 from spdekit.latent.kronecker import Kronecker
-from spdekit.latent.structure import Constant
+from spdekit.latent.precision.fixed import Constant
 from spdekit.linalg import Pattern
 from spdekit.storage import classes
 

@@ -15,7 +15,7 @@ from spdekit.common.arrays import Floats
 from spdekit.common.running import check_executor, progress_bar
 from spdekit.errors import InputError, listing, warn
 from spdekit.inference.remote import Remote
-from spdekit.latent.support import OnMesh, Product, Support
+from spdekit.latent.supports.base import OnMesh, Product, Support
 from spdekit.model import Model
 from spdekit.posterior.checks import warn_if_serious
 from spdekit.posterior.components import Components, probabilities

@@ -18,10 +18,10 @@ from spdekit.design.formula import parse
 from spdekit.design.table import as_frame
 from spdekit.errors import InputError, listing, warn
 from spdekit.families import Binomial, Gaussian
+from spdekit.latent.areal.sar import SAR
+from spdekit.latent.areal.sar_regression import Structural, StructuralField
 from spdekit.latent.base import Context
-from spdekit.latent.labels import match
-from spdekit.latent.sar import SAR
-from spdekit.latent.structural import Structural, StructuralField
+from spdekit.latent.supports.labels import match
 from spdekit.model import Model
 from spdekit.posterior.fit import Fit
 from spdekit.priors import Flat

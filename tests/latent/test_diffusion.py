@@ -5,7 +5,7 @@ from scipy.integrate import quad
 from scipy.special import eval_legendre, j0
 
 import spdekit as sk
-from spdekit.latent import diffusion
+from spdekit.latent.spde import diffusion
 
 HYPER = {"range": 1.5, "sigma": 2.0, "time_range": 3.0}
 KAPPA2 = 8 / HYPER["range"] ** 2

@@ -4,7 +4,7 @@ from oracle import constrained, square
 from scipy.special import eval_legendre, gamma, kv
 
 import spdekit as sk
-from spdekit.latent.operator import polynomial
+from spdekit.latent.spde.operator import polynomial
 
 
 def matern(distance, range_, nu):

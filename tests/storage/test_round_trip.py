@@ -20,7 +20,7 @@ import spdekit as sk
 from spdekit.assembly import coefficients
 from spdekit.inference import system
 from spdekit.inference.integration import Integral
-from spdekit.latent import iid
+from spdekit.latent.generic import iid
 from spdekit.storage import results
 
 

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Floats, Ints
 from spdekit.hyper.parameter import by_name
 from spdekit.latent.kronecker import Kronecker
-from spdekit.latent.support import OnMesh, Product, Support
+from spdekit.latent.supports.base import OnMesh, Product, Support
 from spdekit.mesh import SphereMesh
 from spdekit.posterior.checks.centre import reach, typical_hyper
 from spdekit.posterior.checks.findings import Finding, rounded

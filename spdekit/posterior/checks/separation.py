@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import listing
 from spdekit.inference.problem import Problem
-from spdekit.latent.support import OnMesh, Product, Support
+from spdekit.latent.supports.base import OnMesh, Product, Support
 from spdekit.posterior.checks.centre import fitted_eta, reach, typical_hyper
 from spdekit.posterior.checks.findings import Finding
 from spdekit.posterior.mixture import Posterior

@@ -1,0 +1,1 @@
+"""Models on a graph of neighbouring areas: conditional and simultaneous autoregressions."""

@@ -1,0 +1,212 @@
+"""The sum of an intrinsic CAR and independent effects, in its two parameterisations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from spdekit.common.arrays import Bools, Floats
+from spdekit.errors import InputError
+from spdekit.graph import Graph, as_graph
+from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.latent.areal.base import OnGraph
+from spdekit.latent.areal.bym2_prior import phi_parameter
+from spdekit.latent.areal.laplacian import Laplacian
+from spdekit.latent.base import Context, as_constraints, check_scale
+from spdekit.latent.precision.fixed import Structure
+from spdekit.latent.precision.gmrf import Gmrf, State
+from spdekit.latent.supports.base import Arguments, Support
+from spdekit.latent.supports.labels import Labels
+from spdekit.linalg import Pattern
+from spdekit.linalg.conditioning import Constraints
+
+# A part with less than this share of the other's variance would make the precision singular to working accuracy.
+# Its variance levels off there instead, which changes the total's by no more than this share.
+LEAST_SHARE = 1e-9
+
+Variances = Callable[[Floats], tuple[Floats, Floats]]  # h to the (iid, spatial) variances and their Jacobian
+
+
+class TwoParts(Support):
+    """Each area's total, which is what a term picks out, and then each area's spatial part."""
+
+    def __init__(self, areas: Labels) -> None:
+        self.areas, self.size = areas, 2 * areas.size
+
+    @property
+    def coverage(self) -> str:
+        return self.areas.coverage
+
+    def project(self, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
+        A, outside = self.areas.project(arguments)
+        return sp.csr_array((A.data, A.indices, A.indptr), shape=(A.shape[0], self.size)), outside
+
+    def labels(self) -> pd.Index:
+        # Codes that ascend let pandas look up a part without sorting.
+        codes = np.divmod(np.arange(self.size), self.areas.size)
+        return pd.MultiIndex([["total", "spatial"], self.areas.labels()], codes, names=["part", "area"])
+
+    def weights(self) -> Floats:
+        return np.repeat([1.0, 0.0], self.areas.size)
+
+
+def _two_sigmas(h: Floats) -> tuple[Floats, Floats]:
+    return h**2, np.diag(2 * h)
+
+
+def _sigma_and_share(h: Floats) -> tuple[Floats, Floats]:
+    sigma, shares = h[0], np.array([1 - h[1], h[1]])
+    return sigma**2 * shares, np.array([2 * sigma * shares, [-(sigma**2), sigma**2]])
+
+
+def _solve(spatial: Callable[[Floats], Floats], iid: float, b: Floats) -> Floats:
+    totals, parts = np.split(b, 2)
+    u = spatial(totals + parts)
+    return np.concatenate([u + iid * totals, u])
+
+
+class Convolution(Gmrf):
+    """x = (u + v, u), where u has the precision R / s and v has I / t. So xᵀQx = |x₁ - x₂|² / t + x₂ᵀRx₂ / s.
+
+    The density is that of u times that of v, so it needs no factorisation but the one of R.
+    `spread` is the typical standard deviation of u at s = 1.
+    """
+
+    def __init__(self, spatial: Structure, variances: Variances, spread: float) -> None:
+        n, given = spatial.pattern.n, spatial.constraints
+        difference = sp.kron(np.array([[1, -1], [-1, 1]]), sp.eye_array(n), format="coo")
+        structure = sp.block_diag([sp.coo_array((n, n)), spatial.pattern.matrix(spatial.values(np.ones(1)))])
+        constraints = Constraints.side_by_side([Constraints.none(n), given])
+        super().__init__(Pattern.of(difference, structure), constraints, sp.vstack([spatial.null, spatial.null]))
+        self._terms = np.array([self.pattern.values(difference), self.pattern.values(structure)])
+        self._spatial, self._given = spatial, variances
+        self._floors = LEAST_SHARE * np.array([spread**2, spread**-2])
+        self._ranks = np.array([n, spatial.rank])
+        self.rank = n + spatial.rank
+
+    def _variances(self, h: Floats) -> tuple[Floats, Floats]:
+        """(t, s), and the derivatives of their logarithms with a row for each of h."""
+        given, jacobian = self._given(h)
+        floor, d_floor = self._floors * given[::-1], self._floors * jacobian[:, ::-1]
+        variances = np.hypot(given, floor)
+        return variances, (given / variances * jacobian + floor / variances * d_floor) / variances
+
+    def values(self, h: Floats) -> Floats:
+        return (1 / self._variances(h)[0]) @ self._terms
+
+    def derivatives(self, h: Floats) -> Floats:
+        variances, slopes = self._variances(h)
+        return (-slopes / variances) @ self._terms
+
+    def evaluate(self, h: Floats, gradient: bool, threads: int = 1) -> State:
+        variances, slopes = self._variances(h)
+        spatial = self._spatial.evaluate(np.sqrt(variances[1:]), False, threads)
+        return State(
+            self.values(h),
+            spatial.logdet - self._ranks[0] * np.log(variances[0]),
+            partial(_solve, spatial.solve, variances[0]),
+            self.derivatives(h) if gradient else None,
+            -slopes @ self._ranks,
+        )
+
+    def sample(self, h: Floats, n: int, rng: np.random.Generator) -> Floats:
+        sigmas = np.sqrt(self._given(h)[0])
+        u = self._spatial.sample(sigmas[1:], n, rng)
+        return np.concatenate([u + sigmas[0] * rng.standard_normal(u.shape), u])
+
+
+class _Convolved(OnGraph):
+    _intrinsic = True
+
+    def __init__(
+        self, graph: Graph, parameters: Sequence[Parameter], constraint: bool | None, constraints: Any
+    ) -> None:
+        given = as_constraints(constraints)
+        if given is not None and given.A.shape[1] != 2 * graph.n:
+            if given.A.shape[1] != graph.n:
+                raise InputError(
+                    f"The A of constraints has {given.A.shape[1]} columns. It needs {graph.n}, for the areas' totals, "
+                    f"or {2 * graph.n}, for the totals and then the spatial parts."
+                )
+            constraints = sp.hstack([given.A, sp.csr_array(given.A.shape)]), given.e
+        super().__init__(graph, parameters, constraint, constraints, TwoParts(Labels(graph.labels)))
+
+
+class BYM(_Convolved):
+    """A `Besag` effect plus an independent one for each area (Besag, York and Mollié 1991).
+
+    The 2n latent values are the totals and then the spatial parts: ``fit.effects[name].loc["total"]`` and
+    ``.loc["spatial"]``.
+
+    Parameters
+    ----------
+    graph : Graph, or anything that `Graph` takes
+    sigma_iid, sigma_spatial : number, prior or None
+        As the `over` of a `Kronecker`, sigma_spatial is 1.
+    scale, constraint : bool
+        For the spatial part, as in `Besag`.
+    constraints : (A, e)
+        Impose Ax = e: on the totals if A has n columns, or on all the values if it has 2n.
+    """
+
+    _scale_name = "sigma_spatial"
+
+    def __init__(
+        self,
+        graph: Any,
+        *,
+        sigma_iid: Any = None,
+        sigma_spatial: Any = None,
+        scale: bool = True,
+        constraint: bool | None = None,
+        constraints: Any = None,
+    ) -> None:
+        self._scaled = check_scale(scale)
+        sigmas = [sigma_parameter(sigma_iid, 1.0, "sigma_iid"), sigma_parameter(sigma_spatial, 1.0, "sigma_spatial")]
+        super().__init__(as_graph(graph), sigmas, constraint, constraints)
+
+    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+        scales = context.scale, context.scale / self._laplacian.spread(self._scaled)
+        return tuple(sigma_parameter(p.value, scale, p.name) for p, scale in zip(self._declared, scales, strict=True))
+
+    def _field(self, support: Support, constrain: bool) -> Gmrf:
+        laplacian = self._laplacian
+        return Convolution(laplacian.intrinsic(self._scaled, constrain), _two_sigmas, laplacian.spread(self._scaled))
+
+
+class BYM2(_Convolved):
+    """sigma (√phi u + √(1 - phi) v), for a scaled `Besag` effect u and independent v (Riebler et al. 2016).
+
+    The 2n latent values are the totals and then the spatial parts sigma √phi u, both in the units of the linear
+    predictor: ``fit.effects[name].loc["total"]`` and ``.loc["spatial"]``.
+
+    Parameters
+    ----------
+    graph : Graph, or anything that `Graph` takes
+    sigma : number, prior or None
+        The typical standard deviation of the total.
+    phi : number, prior or None
+        The spatial share of the variance. By default ``PC(below=0.5, prob=2/3)``, which depends on the graph.
+    constraint, constraints
+        As for `BYM`.
+    """
+
+    def __init__(
+        self, graph: Any, *, sigma: Any = None, phi: Any = None, constraint: bool | None = None, constraints: Any = None
+    ) -> None:
+        graph = as_graph(graph)
+        laplacian = Laplacian.of(graph)
+        if laplacian.lone.all():
+            raise InputError("No area of the graph has a neighbour, so phi has no meaning. Use sk.IID.")
+        super().__init__(graph, [sigma_parameter(sigma, 1.0), phi_parameter(phi, laplacian)], constraint, constraints)
+
+    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+        return sigma_parameter(self._declared[0].value, context.scale), self._declared[1]
+
+    def _field(self, support: Support, constrain: bool) -> Gmrf:
+        return Convolution(self._laplacian.intrinsic(True, constrain), _sigma_and_share, 1.0)

@@ -1,0 +1,102 @@
+"""Proper models that add a multiple of the identity to the intrinsic CAR."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from spdekit.common.arrays import Floats
+from spdekit.graph import as_graph
+from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.latent.areal.base import OnGraph, uniform_parameter
+from spdekit.latent.areal.laplacian import Laplacian, Shifted
+from spdekit.latent.base import Context, zero_sum
+from spdekit.latent.precision.gmrf import Gmrf, State
+from spdekit.latent.supports.base import Support
+
+
+class ShiftedField(Gmrf):
+    """Q = (aR + bI) / sigma², with h = (sigma, t) and (a, b) = `origin` + t `slope`."""
+
+    def __init__(self, laplacian: Laplacian, origin: tuple[float, float], slope: tuple[float, float]) -> None:
+        super().__init__(laplacian.pattern)
+        self.analysis, self._components = laplacian.analysis, laplacian.components
+        self._terms = np.array([laplacian.values, self.pattern.indices == self.pattern.columns], dtype=float)
+        self._origin, self._slope = np.array(origin), np.array(slope)
+
+    def _weights(self, h: Floats) -> Floats:
+        return (self._origin + h[1] * self._slope) / h[0] ** 2
+
+    def _jacobian(self, h: Floats) -> Floats:
+        return np.array([-2 * self._weights(h) / h[0], self._slope / h[0] ** 2])
+
+    def values(self, h: Floats) -> Floats:
+        return self._weights(h) @ self._terms
+
+    def derivatives(self, h: Floats) -> Floats:
+        return self._jacobian(h) @ self._terms
+
+    def evaluate(self, h: Floats, gradient: bool, threads: int = 1) -> State:
+        a, b = self._weights(h)
+        factor = Shifted(self.analysis, self._terms[0], self._components, a, b, threads)
+        logdet = factor.reduced_logdet + len(self._components.pins) * np.log(b)
+        if not gradient:
+            return State(self.values(h), logdet, factor.solve)
+        return State(self.values(h), logdet, factor.solve, self.derivatives(h), self._jacobian(h) @ factor.traces())
+
+
+class Leroux(OnGraph):
+    """Q = ((1 - phi) I + phi (D - W)) / sigma²: from independent effects at phi = 0 to the intrinsic CAR at 1.
+
+    Parameters
+    ----------
+    graph : Graph, or anything that `Graph` takes
+    sigma, phi : number, prior or None
+        phi is uniform on (0, 1) by default.
+    constraint, constraints
+        As for `LatentModel`.
+    """
+
+    def __init__(
+        self, graph: Any, *, sigma: Any = None, phi: Any = None, constraint: bool | None = None, constraints: Any = None
+    ) -> None:
+        parameters = [sigma_parameter(sigma, 1.0), uniform_parameter("phi", phi)]
+        super().__init__(as_graph(graph), parameters, constraint, constraints)
+
+    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+        scale = context.scale * np.sqrt(max(1.0, self._laplacian.typical_weight))
+        return sigma_parameter(self._declared[0].value, scale), self._declared[1]
+
+    def _field(self, support: Support, constrain: bool) -> Gmrf:
+        return zero_sum(ShiftedField(self._laplacian, (0, 1), (1, -1)), support, constrain)
+
+
+class BesagProper(OnGraph):
+    """Q = (D - W + d I) / sigma²: the intrinsic CAR, unscaled, made proper by d > 0.
+
+    Parameters
+    ----------
+    graph : Graph, or anything that `Graph` takes
+    sigma, d : number, prior or None
+        By default d is exponential, with the mean weight of a link as its mean.
+    constraint, constraints
+        As for `LatentModel`.
+    """
+
+    def __init__(
+        self, graph: Any, *, sigma: Any = None, d: Any = None, constraint: bool | None = None, constraints: Any = None
+    ) -> None:
+        super().__init__(as_graph(graph), [sigma_parameter(sigma, 1.0), Parameter("d", d)], constraint, constraints)
+
+    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+        from scipy.stats import expon
+
+        (sigma, d), weight = self._declared, self._laplacian.typical_weight
+        return (
+            sigma_parameter(sigma.value, context.scale * np.sqrt(weight)),
+            Parameter("d", d.value, default=expon(scale=weight), start=weight / 2),
+        )
+
+    def _field(self, support: Support, constrain: bool) -> Gmrf:
+        return zero_sum(ShiftedField(self._laplacian, (1, 0), (0, 1)), support, constrain)

@@ -1,0 +1,197 @@
+"""Smooth surfaces on a regular grid of square cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from scipy.fft import dctn, idctn
+from scipy.special import ellipe, ellipkm1
+
+from spdekit.common.arguments import as_count
+from spdekit.common.arrays import Bools, Floats
+from spdekit.errors import InputError
+from spdekit.hyper import Parameter, Power, sigma_parameter
+from spdekit.latent.base import BuiltIn, Context, check_scale, zero_sum
+from spdekit.latent.precision.fixed import Structure
+from spdekit.latent.precision.gmrf import Gmrf, State
+from spdekit.latent.supports.base import Arguments, Support, numbered
+from spdekit.linalg import Pattern
+from spdekit.linalg.conditioning import Constraints
+from spdekit.mesh.projector import row_kronecker
+from spdekit.priors import PC
+
+MAX_CELLS = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Cells(Support):
+    """The cells of a grid, row by row. A term gives a row and a column, or the one number of the cell."""
+
+    shape: tuple[int, int]
+    size: int
+
+    @classmethod
+    def of(cls, shape: Any, fewest: int) -> Cells:
+        if np.shape(shape) != (2,):
+            raise InputError(f"shape must be (rows, columns), not {shape!r}.")
+        rows, columns = (as_count(side, "Each side of shape") for side in shape)
+        if min(rows, columns) < fewest or rows * columns > MAX_CELLS:
+            raise InputError(f"shape needs at least {fewest} cells a side and at most {MAX_CELLS:,} in all: {shape}.")
+        return cls((rows, columns), rows * columns)
+
+    def project(self, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
+        if arguments.direct or len(arguments.columns) == 1:
+            return numbered(arguments, self.size)
+        if len(arguments.columns) != 2:
+            raise InputError(f"{arguments.term} has the wrong arguments: it takes a row and a column, or index=.")
+        rows, above = numbered(arguments.take(slice(1)), self.shape[0])
+        columns, beside = numbered(arguments.take(slice(1, 2)), self.shape[1])
+        return row_kronecker(rows, columns), above | beside
+
+    def labels(self) -> pd.Index:
+        return pd.MultiIndex.from_product([range(side) for side in self.shape], names=["row", "column"])
+
+    def roughness(self, down: int, across: int) -> Any:
+        """DᵀD, where D takes differences of these orders down the rows and across the columns."""
+        D = sp.kron(_differences(self.shape[0], down), _differences(self.shape[1], across), format="csr")
+        return D.T @ D
+
+
+def _differences(n: int, order: int) -> Any:
+    D = sp.eye_array(n, format="csr")
+    for _ in range(order):
+        D = D[1:] - D[:-1]
+    return D
+
+
+class RW2D(BuiltIn):
+    """The thin-plate spline on a grid: sigma² xᵀQx sums the squared second differences, the mixed ones twice.
+
+    Planes are not penalised. A term takes zero-based ``(row, column)``, or ``index=`` row × columns + column.
+
+    Parameters
+    ----------
+    shape : (rows, columns)
+    sigma : number, prior or None
+    scale : bool
+        Make the geometric mean of the marginal variances sigma².
+    constraint : bool
+        Make the cells sum to zero. True by default, except as the `over` of a `Kronecker`.
+    constraints : (A, e)
+        Impose Ax = e.
+    """
+
+    _intrinsic = True
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        *,
+        sigma: Any = None,
+        scale: bool = True,
+        constraint: bool | None = None,
+        constraints: Any = None,
+    ) -> None:
+        self._scaled, self._cells = check_scale(scale), Cells.of(shape, 3)
+        super().__init__(self._cells, [sigma_parameter(sigma, 1.0)], constraint=constraint, constraints=constraints)
+        self._variance = float(np.exp(np.log(self._plate(1.0, False).pseudoinverse.diagonal()).mean()))
+
+    def _plate(self, factor: float, constrain: bool) -> Structure:
+        cells = self._cells
+        R = cells.roughness(2, 0) + 2 * cells.roughness(1, 1) + cells.roughness(0, 2)
+        planes = np.linalg.qr(np.column_stack([np.ones(cells.size), *np.indices(cells.shape).reshape(2, -1)]))[0]
+        mean = Constraints.zero(np.full((1, cells.size), 1 / cells.size))
+        return Structure(factor * R, planes, mean if constrain else None)
+
+    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+        spread = 1.0 if self._scaled else np.sqrt(self._variance)
+        return (sigma_parameter(self._declared[0].value, context.scale / spread),)
+
+    def _field(self, support: Support, constrain: bool) -> Gmrf:
+        return self._plate(self._variance if self._scaled else 1.0, constrain)
+
+
+def _lattice_variance(k: float) -> tuple[float, float]:
+    """The variance under the precision (kI + G)² on an endless grid, by an elliptic integral, and d log / dk of it."""
+    a, gap = 4 + k, k * (8 + k)
+    E, K = ellipe(16 / a**2), ellipkm1(gap / a**2)
+    return 2 * E / (np.pi * gap), (K / E - 1) / a - 2 * a / gap
+
+
+class GridMatern(Gmrf):
+    """Q = τ²(κ²I + G)², with h = (range, sigma). The cosine transform diagonalises the grid's Laplacian G."""
+
+    def __init__(self, cells: Cells) -> None:
+        G = cells.roughness(1, 0) + cells.roughness(0, 1)
+        terms = sp.eye_array(cells.size), 2 * G, G @ G
+        super().__init__(Pattern.of(*terms))
+        self._terms = np.array([self.pattern.values(term) for term in terms])
+        self._spectrum = np.add.outer(*(4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in cells.shape))
+
+    def values(self, h: Floats) -> Floats:
+        k = 8 / h[0] ** 2
+        return _lattice_variance(k)[0] / h[1] ** 2 * np.array([k**2, k, 1]) @ self._terms
+
+    def derivatives(self, h: Floats) -> Floats:
+        k, values = 8 / h[0] ** 2, self.values(h)
+        variance, slope = _lattice_variance(k)
+        by_k = slope * values + variance / h[1] ** 2 * np.array([2 * k, 1, 0]) @ self._terms
+        return np.array([-2 * k / h[0] * by_k, -2 * values / h[1]])
+
+    def _solve(self, eigenvalues: Floats, b: Floats) -> Floats:
+        waves = dctn(b.reshape(*eigenvalues.shape, -1), axes=(0, 1), norm="ortho")
+        return idctn(waves / eigenvalues[..., None], axes=(0, 1), norm="ortho").reshape(b.shape)
+
+    def evaluate(self, h: Floats, gradient: bool, threads: int = 1) -> State:
+        k, n = 8 / h[0] ** 2, self.pattern.n
+        variance, slope = _lattice_variance(k)
+        eigenvalues = variance / h[1] ** 2 * (k + self._spectrum) ** 2
+        state = State(self.values(h), np.log(eigenvalues).sum(), partial(self._solve, eigenvalues))
+        if not gradient:
+            return state
+        by_k = n * slope + (2 / (k + self._spectrum)).sum()
+        return replace(state, d_values=self.derivatives(h), d_logdet=np.array([-2 * k * by_k, -2 * n]) / h)
+
+
+class Matern2D(BuiltIn):
+    """A Matérn field with ν = 1 on a grid: Q = τ²(κ²I + G)², where G is the grid's Laplacian and κ = √8 / range.
+
+    A term takes zero-based ``(row, column)``, or ``index=`` row × columns + column.
+
+    Parameters
+    ----------
+    shape : (rows, columns)
+    range : number, prior or None
+        In cells.
+    sigma : number, prior or None
+        The standard deviation far from the edges. The variance is up to twice as large at an edge and four times in
+        a corner, so pad the grid by one range.
+    constraint, constraints
+        As for `LatentModel`.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        *,
+        range: Any = None,
+        sigma: Any = None,
+        constraint: bool | None = None,
+        constraints: Any = None,
+    ) -> None:
+        self._cells = Cells.of(shape, 2)
+        width = float(np.hypot(*self._cells.shape))
+        reach = Parameter("range", range, default=PC(below=width / 20, prob=0.05), start=width / 4, _distance=Power(-1))
+        parameters = [reach, sigma_parameter(sigma, 1.0)]
+        super().__init__(self._cells, parameters, constraint=constraint, constraints=constraints)
+
+    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+        return self._declared[0], sigma_parameter(self._declared[1].value, context.scale)
+
+    def _field(self, support: Support, constrain: bool) -> Gmrf:
+        return zero_sum(GridMatern(self._cells), support, constrain)

@@ -1,0 +1,78 @@
+"""Geometric anisotropy: (κ² - ∇·H∇) in place of (κ² - Δ), with |H| = 1.
+
+H is the matrix exponential of [[v₁, v₂], [v₂, -v₁]], which passes smoothly through isotropy at v = 0. The ratio of the
+longest range to the shortest is exp|v|, and the longest lies at half the angle of v.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from spdekit.common.arrays import Floats
+from spdekit.errors import InputError
+from spdekit.hyper.parameter import Parameter, View
+from spdekit.latent.spde.operator import polynomial
+from spdekit.latent.spde.operator_product import SquaredField
+from spdekit.mesh import TriangleMesh
+from spdekit.mesh.stiffness import stiffness
+from spdekit.priors import PC, Normal
+
+DEFAULT = PC(above=6, prob=0.05)
+_TENSORS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]], dtype=float)
+
+
+def _vector(ratio: Any, angle: Any) -> list[float]:
+    if not (
+        isinstance(ratio, Real) and isinstance(angle, Real) and 1 <= float(ratio) < np.inf and np.isfinite(float(angle))
+    ):
+        raise InputError(
+            "To fix the anisotropy, give numbers for both ratio (1 or more) and angle (degrees). To estimate it, leave "
+            f"angle out, and ratio too unless it is a PC(above=, prob=). Got ratio={ratio!r} and angle={angle!r}."
+        )
+    turn = 2 * np.radians(float(angle))
+    return [np.log(float(ratio)) * np.cos(turn), np.log(float(ratio)) * np.sin(turn)]
+
+
+def _ratio_and_angle(v: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The angles lie within 90° of their circular mean, so that an interval can straddle 0° or 180°."""
+    z = v[0] + 1j * v[1]
+    centre = np.angle(np.sum(weights * z)) % (2 * np.pi)
+    return np.exp(np.abs(z)), np.degrees(centre + np.angle(z * np.exp(-1j * centre))) / 2
+
+
+def anisotropy_parameter(ratio: Any, angle: Any) -> Parameter:
+    """v has independent normal components, which favour no direction, scaled to give the stated tail of the ratio."""
+    tail = DEFAULT if ratio is None else ratio
+    if angle is None and isinstance(tail, PC) and tail._limit > 1:
+        beyond = tail.prob if tail.above is not None else 1 - tail.prob
+        value: Any = Normal(0, np.log(tail._limit) / np.sqrt(-2 * np.log(beyond)))
+    else:
+        value = _vector(ratio, angle)
+    return Parameter(
+        "stretch", value, bounds=(-np.inf, np.inf), size=2, _view=View(("ratio", "angle"), _ratio_and_angle, _vector)
+    )
+
+
+def _coefficients(log_tau_kappa: Callable[[Any, Any], Any], alpha: float, h: Floats) -> Floats:
+    b = polynomial(alpha)
+    roots = np.ones(1) if alpha == 2 else -np.roots(b[::-1])
+    log_tau, log_kappa = log_tau_kappa(h[0], h[1])
+    square = h[2] ** 2 + h[3] ** 2
+    if abs(square) < 1e-6:
+        cosh, sinhc = 1 + square / 2 + square**2 / 24, 1 + square / 6 + square**2 / 120
+    else:
+        cosh, sinhc = np.cosh(np.sqrt(square)), np.sinh(np.sqrt(square)) / np.sqrt(square)
+    scale = np.sqrt(b[2]) * np.exp(log_tau + (alpha - 2) * log_kappa)
+    return scale * np.array([[root * np.exp(2 * log_kappa), cosh, sinhc * h[2], sinhc * h[3]] for root in roots])
+
+
+def anisotropic_field(mesh: TriangleMesh, alpha: float, log_tau_kappa: Callable[[Any, Any], Any]) -> SquaredField:
+    """h is (range, sigma, v₁, v₂), and the range is the geometric mean of the longest and the shortest."""
+    C = mesh.fem().C
+    matrices = [C, *(stiffness(mesh, tensor) for tensor in _TENSORS)]
+    return SquaredField(matrices, C.diagonal(), partial(_coefficients, log_tau_kappa, alpha), mesh._null_space(1))

@@ -1,0 +1,271 @@
+"""Supports whose levels are ordered along a line or round a circle: times, or the values of a covariate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from spdekit.common.arguments import as_flag
+from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.errors import InputError, listing
+from spdekit.latent.generic.iid import given_support
+from spdekit.latent.supports.base import Arguments, Support, indicators, numbered
+from spdekit.latent.supports.labels import as_levels
+from spdekit.latent.supports.time_units import Clock, distinct
+
+MAX_NEW_TIMES = 10_000
+MAX_STEPS_BEYOND = 1_000
+MODEST_LATTICE = 1_000
+WELL_FILLED_LATTICE = 5_000  # if the data have at least half of its knots
+DEFAULT_KNOTS = 100
+
+_Axis = TypeVar("_Axis", bound="Axis")
+
+
+def _slack(times: Floats) -> float:
+    """How far apart two ways of computing the same time may land."""
+    return float(1e-9 * np.ptp(times) / len(times) + 4 * np.finfo(float).eps * np.abs(times).max())
+
+
+def _lattice_steps(times: Floats, most: int) -> int | None:
+    """The fewest equal steps from the first time to the last that meet all the others, if under `most`."""
+    span = times[-1] - times[0]
+    fractions = (times - times[0]) / span
+    for parts in range(1, most):
+        steps = round(parts * span / np.diff(times).min())
+        if steps >= most:
+            break
+        if np.abs(fractions * steps - np.round(fractions * steps)).max() < 1e-6:
+            return steps
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Axis(Support):
+    """Levels at increasing `times`, of which those at `known` are the fitted ones and have the `names`.
+
+    With `by_position`, ``index=`` and ``group=`` number the fitted levels instead of giving a time.
+    """
+
+    clock: Clock
+    times: Floats
+    known: Floats
+    names: pd.Index
+    cyclic: bool
+    by_position: bool
+    growing = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", len(self.times))
+
+    @classmethod
+    def given(cls: type[_Axis], values: Any, cyclic: bool) -> _Axis:
+        names = as_levels(values)
+        clock = Clock.of(names, "values")
+        times = clock.positions(names, "values")
+        if not np.isfinite(times).all():
+            raise InputError(f"values must be finite, but has {listing(names[~np.isfinite(times)])}.")
+        if (early := np.diff(times) <= _slack(times)).any():
+            raise InputError(f"values must increase, but does not at {listing(names[1:][early])}. Sort them.")
+        return cls(clock, times, times, names, cyclic, True)
+
+    @classmethod
+    def of(cls: type[_Axis], uses: Sequence[Arguments], cyclic: bool) -> _Axis:
+        """A level at each time in the data."""
+        first, *others = (distinct(use.single())[1] for use in uses)
+        names, what = first.append(others) if others else first, _described(uses[0])
+        clock = Clock.of(names, what)
+        times, which = np.unique(clock.positions(names, what), return_index=True)
+        apart = np.diff(times, prepend=-np.inf) > _slack(times)
+        names = names[which[apart]].rename(uses[0].single().name)
+        if names.dtype.kind == "f":
+            names = pd.Index(clock.values(times[apart]), name=names.name)  # years are floats beside missing values
+        return cls(clock, times[apart], times[apart], names, cyclic, False)
+
+    @cached_property
+    def step(self) -> float:
+        """The step of the lattice that the fitted levels lie on, or else their median gap."""
+        if len(self.known) < 2:
+            return 1.0
+        steps = _lattice_steps(self.known, 10 * len(self.known))
+        return float(np.ptp(self.known) / steps if steps else np.median(np.diff(self.known)))
+
+    @property
+    def period(self) -> float:
+        """On a circle the first level comes again one step after the last."""
+        return float(np.ptp(self.known)) + self.step
+
+    @property
+    def coverage(self) -> str:
+        return f"{self.names[0]} to {self.names[-1]}"
+
+    def labels(self) -> pd.Index:
+        if self.size == len(self.known):
+            return self.names
+        return _named(self.clock, self.times, self.fitted(), self.names)
+
+    def fitted(self) -> Ints:
+        return np.searchsorted(self.times, self.known)
+
+    def project(self, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
+        if arguments.direct and self.by_position:
+            A, outside = numbered(arguments, len(self.known))
+            return A @ indicators(self.fitted(), self.size)[0], outside
+        return self._rows(self._read(arguments), arguments)
+
+    def extended(self, arguments: Arguments) -> Support:
+        if arguments.direct and self.by_position:
+            return self
+        new = self._needed(self._read(arguments), arguments)
+        return replace(self, times=np.union1d(self.times, new)) if len(new) else self
+
+    def _rows(self, t: Floats, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
+        raise NotImplementedError
+
+    def _needed(self, t: Floats, arguments: Arguments) -> Floats:
+        """The times to add, so that rows at `t` can be predicted."""
+        raise NotImplementedError
+
+    def _read(self, arguments: Arguments) -> Floats:
+        """The time of each row: wrapped round a circle, and exactly that of a level if only rounding parts them."""
+        codes, values = distinct(arguments.single())
+        t, slack = self.clock.positions(values, _described(arguments)), _slack(self.known)
+        if self.cyclic:
+            t = t - self.period * np.floor((t - self.known[0] + slack) / self.period)
+        # The fitted levels come last, so that they win over a new level just beside one.
+        snapped = t
+        for levels in (self.times, self.known):
+            nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, t)]
+            snapped = np.where(np.abs(t - nearest) <= slack, nearest, snapped)
+        return snapped[codes]
+
+
+@dataclass(frozen=True, eq=False)
+class Times(Axis):
+    """A level at every time that is asked about. With `whole`, new times must be whole steps from the fitted ones."""
+
+    whole: bool = False
+
+    def _rows(self, t: Floats, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
+        at = np.searchsorted(self.times, t).clip(max=self.size - 1)
+        unknown = self.times[at] != t
+        if unknown.any() and not arguments.lenient:
+            raise InputError(
+                f"{_offending(arguments, unknown)}, which is not among its levels {listing(self.names)}. Add it to "
+                "values=, or leave values= out."
+            )
+        return indicators(np.where(unknown, -1, at), self.size)
+
+    def _needed(self, t: Floats, arguments: Arguments) -> Floats:
+        new = np.setdiff1d(t, self.times)
+        if self.whole:
+            new = self._on_whole_steps(new, t, arguments)
+        new = new[np.diff(new, prepend=-np.inf) > _slack(self.known)]
+        if (count := self.size + len(new) - len(self.known)) > MAX_NEW_TIMES:
+            raise InputError(
+                f"{_described(arguments)} has {count:,} times that the fit has not seen; the limit is "
+                f"{MAX_NEW_TIMES:,}. Predict fewer at once."
+            )
+        return new
+
+    def _on_whole_steps(self, new: Floats, t: Floats, arguments: Arguments) -> Floats:
+        rounded = self.known[0] + np.round(new - self.known[0])
+        between = np.abs(new - rounded) > _slack(self.known)
+        if between.any():
+            raise InputError(
+                f"{_offending(arguments, np.isin(t, new[between]))}, which is not a whole number of steps from "
+                f"{self.names[0]}. A negative rho has no meaning there. Fit with a positive rho, such as "
+                "rho=scipy.stats.uniform()."
+            )
+        return rounded
+
+
+@dataclass(frozen=True, eq=False)
+class Knots(Axis):
+    """Linear interpolation between levels, which go on in equal steps beyond the ends."""
+
+    def filled(self) -> Knots:
+        """The lattice that the levels lie on if that is small enough, and otherwise evenly spaced knots."""
+        if self.size < 2:
+            return self
+        steps = _lattice_steps(self.known, int(np.clip(2 * self.size, MODEST_LATTICE, WELL_FILLED_LATTICE)))
+        times = np.linspace(self.known[0], self.known[-1], steps + 1 if steps else DEFAULT_KNOTS)
+        if steps:
+            at = np.round((self.known - times[0]) / (times[1] - times[0])).astype(np.int64)
+            times[at] = self.known
+            names = _named(self.clock, times, at, self.names)
+        else:
+            names = pd.Index(self.clock.values(times), name=self.names.name)
+        return replace(self, times=times, known=times, names=names)
+
+    @property
+    def coverage(self) -> str:
+        return f"{super().coverage}, and in predictions {MAX_STEPS_BEYOND:,} steps beyond either end"
+
+    def _rows(self, t: Floats, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
+        knots = np.append(self.times, self.times[0] + self.period) if self.cyclic else self.times
+        inside = np.ones(len(t), dtype=bool) if self.cyclic else (t >= knots[0]) & (t <= knots[-1])
+        left = (np.searchsorted(knots, t[inside], side="right") - 1).clip(0, len(knots) - 2)
+        share = ((t[inside] - knots[left]) / np.diff(knots)[left]).clip(0, 1)
+        entries = (np.tile(np.flatnonzero(inside), 2), np.append(left, (left + 1) % self.size))
+        A = sp.csr_array((np.append(1 - share, share), entries), shape=(len(t), self.size))
+        A.eliminate_zeros()
+        return A, ~inside
+
+    def _needed(self, t: Floats, arguments: Arguments) -> Floats:
+        if self.cyclic:
+            return np.empty(0)
+        new, slack = [], _slack(self.known) / 2
+        for end, step in ((self.known[0], -self.step), (self.known[-1], self.step)):
+            steps = np.ceil((t - end) / step - slack / self.step)
+            far = steps > MAX_STEPS_BEYOND
+            if far.any() and not arguments.lenient:
+                raise InputError(
+                    f"{_offending(arguments, far)}, which is more than {MAX_STEPS_BEYOND:,} steps beyond its levels "
+                    f"{self.names[0]} to {self.names[-1]}. Check the units, or give values= with longer steps."
+                )
+            new.append(end + step * np.arange(1, steps[~far].max(initial=0) + 1))
+        return np.setdiff1d(np.concatenate(new), self.times)
+
+
+def ordered_support(kind: type[Axis], values: Any, basis: Any, cyclic: Any) -> tuple[Support | None, bool]:
+    """The support that ``values=`` or ``basis=`` names, if either does, and whether the model wraps round."""
+    cyclic = as_flag(cyclic, "cyclic")
+    if basis is None:
+        return None if values is None else kind.given(values, cyclic), cyclic
+    support = given_support(values, basis)
+    if cyclic and "cyclic" not in basis.boundary:
+        raise InputError("cyclic=True needs a basis that wraps round. Build it with boundary='cyclic'.")
+    return support, "cyclic" in basis.boundary
+
+
+def gaps_of(support: Support, cyclic: bool) -> Floats:
+    """The time from each level to the next, and on a circle back to the first. A basis has steps of one."""
+    if not isinstance(support, Axis):
+        return np.ones(support.size - (not cyclic))
+    return np.diff(np.append(support.times, support.times[0] + support.period) if cyclic else support.times)
+
+
+def _named(clock: Clock, times: Floats, at: Ints, names: pd.Index) -> pd.Index:
+    """Labels for all times, which are the user's own `names` at the positions `at`."""
+    if len(at) == len(times):
+        return names
+    labels = clock.values(times)
+    for position, name in zip(at, names, strict=True):
+        labels[position] = name
+    return pd.Index(labels, name=names.name)
+
+
+def _described(arguments: Arguments) -> str:
+    return f"{arguments.single().name!r} in {arguments.term}"
+
+
+def _offending(arguments: Arguments, rows: Bools) -> str:
+    column = arguments.single()[rows]
+    return f"{_described(arguments)} has {listing(column.unique())} (rows {listing(column.index)})"

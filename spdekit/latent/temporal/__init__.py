@@ -1,0 +1,1 @@
+"""Models along one ordered axis, such as time or a covariate: autoregressions and random walks."""

@@ -1,0 +1,172 @@
+"""The first-order autoregression, at any times."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spdekit.common.arrays import Floats
+from spdekit.errors import InputError
+from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.latent.base import BuiltIn, Context, zero_sum
+from spdekit.latent.correlation import may_be_negative, rho_parameter
+from spdekit.latent.precision.gmrf import Gmrf, State
+from spdekit.latent.supports.base import Arguments, Support
+from spdekit.latent.supports.ordered import Times, gaps_of, ordered_support
+from spdekit.linalg import Pattern
+from spdekit.priors import PC, Normal
+
+# Outside these typical gaps, a correlation per unit of time rounds to 0 or 1.
+SHORTEST_GAP, LONGEST_GAP = 0.005, 1e8
+
+
+def _power(rho: float, gaps: Any) -> tuple[Any, Any]:
+    """rho^gap and its derivative. Where rho is negative the gaps are whole numbers, up to rounding."""
+    gaps = np.round(gaps) if rho <= 0 else gaps
+    return rho**gaps, gaps * rho ** (gaps - 1)
+
+
+class Autoregression(Gmrf):
+    """h = (sigma, rho). With r = rho^gap, each pair of neighbours adds [[r², -r], [-r, r²]] / (1 - r²) to I.
+
+    On a circle that gives the variance (1 + R) / (1 - R), with R = rho^period, which is divided out.
+    """
+
+    def __init__(self, gaps: Floats, cyclic: bool) -> None:
+        n = len(gaps) + (not cyclic)
+        left, right = np.arange(len(gaps)), (np.arange(len(gaps)) + 1) % n
+        super().__init__(Pattern.from_entries(n, left, right))
+        self._gaps, self._cyclic = gaps, cyclic
+        self._entries = np.concatenate([self.pattern.find(*at) for at in ((left, left), (right, right), (left, right))])
+
+    def _assemble(self, diagonal: Floats, off: Floats) -> Floats:
+        return np.bincount(self._entries, np.concatenate([diagonal, diagonal, off]), self.pattern.nnz).astype(float)
+
+    def _expand(self, h: Floats) -> tuple[Floats, float, Floats, Floats]:
+        """Q, log|Q| and their derivatives."""
+        (sigma, rho), n = h, self.pattern.n
+        r, dr = _power(rho, self._gaps)
+        R, dR = _power(rho, self._gaps.sum()) if self._cyclic else (0.0, 0.0)
+        with np.errstate(divide="ignore"):
+            rest = -np.expm1(2 * self._gaps * np.log(abs(rho)))  # 1 - r², which keeps its digits as r nears 1
+        factor, d_log_factor = (1 + R) / (1 - R) / sigma**2, 2 * dR / (1 - R**2)
+        values = self._assemble(r**2 / rest, -r / rest)
+        values[self.pattern.diagonal] += 1
+        values *= factor
+        by_rho = factor * self._assemble(2 * r * dr / rest**2, -(1 + r**2) * dr / rest**2) + d_log_factor * values
+        logdet = n * np.log(factor) + 2 * np.log1p(-R) - np.log(rest).sum()
+        d_logdet = n * d_log_factor - 2 * dR / (1 - R) + (2 * r * dr / rest).sum()
+        return values, logdet, np.stack([-2 / sigma * values, by_rho]), np.array([-2 * n / sigma, d_logdet])
+
+    def values(self, h: Floats) -> Floats:
+        return self._expand(h)[0]
+
+    def derivatives(self, h: Floats) -> Floats:
+        return self._expand(h)[2]
+
+    def _solve(self, h: Floats, b: Floats) -> Floats:
+        return self.factorise(h).solve(b)
+
+    def evaluate(self, h: Floats, gradient: bool, threads: int = 1) -> State:
+        values, logdet, d_values, d_logdet = self._expand(h)
+        return State(values, logdet, partial(self._solve, h), d_values, d_logdet)
+
+
+@dataclass(frozen=True)
+class _DistanceOverGap:
+    """√(1 - rho^gap), which makes the default prior the same in any unit of time."""
+
+    gap: float
+
+    def __call__(self, value: Any) -> Any:
+        return np.sqrt(np.abs(np.expm1(self.gap * np.log(value))))
+
+    def log_slope(self, value: Any) -> Any:
+        return np.log(self.gap / 2) + (self.gap - 1) * np.log(value) - np.log(self(value))
+
+
+def _whole_steps(gaps: Floats) -> bool:
+    """Whether the data can tell rho from -rho, and rho^gap is real for both."""
+    steps = np.round(gaps)
+    whole = (np.abs(gaps - steps) < 1e-8).all() and ((steps >= 1) & (steps < 2**53)).all()
+    return bool(whole and np.gcd.reduce(steps.astype(np.int64)) <= 1)
+
+
+class AR1(BuiltIn):
+    """A stationary autoregression: Cov(x(s), x(t)) = sigma² rho^|s - t|. A gap in the times is elapsed time.
+
+    Any new time can be predicted, before, between or after the fitted ones.
+
+    Parameters
+    ----------
+    sigma : number, prior or None
+        The marginal standard deviation.
+    rho : number, prior or None
+        The correlation over one unit of a number, or one step of regular dates, or one day of irregular dates. It
+        lies in (-1, 1) if the times are whole steps apart with no common divisor, and otherwise in (0, 1).
+        ``PC(above=u, prob=p)`` shrinks it towards 1.
+    values : increasing numbers or dates
+        The times; by default those in the data.
+    cyclic : bool
+        The first time comes again one step after the last.
+    basis : 1D mesh
+        In place of times: the coefficients of its B-splines are one step apart.
+    constraint, constraints
+        As for `LatentModel`.
+    """
+
+    def __init__(
+        self,
+        *,
+        sigma: Any = None,
+        rho: Any = None,
+        values: Any = None,
+        cyclic: bool = False,
+        basis: Any = None,
+        constraint: bool | None = None,
+        constraints: Any = None,
+    ) -> None:
+        domain, self._cyclic = ordered_support(Times, values, basis, cyclic)
+        parameters = [sigma_parameter(sigma, 1.0), rho_parameter(rho)]
+        super().__init__(domain, parameters, constraint=constraint, constraints=constraints)
+        if domain is not None:
+            self._support(())
+
+    def _support(self, uses: Sequence[Arguments]) -> Support:
+        support = Times.of(uses, self._cyclic) if self._domain is None and uses else super()._support(uses)
+        if self._cyclic and support.size < 3:
+            raise InputError(f"A cyclic AR1 needs at least 3 levels, not {support.size}. Give them in values=.")
+        whole = may_be_negative(self._rho(support))
+        return replace(support, whole=whole) if isinstance(support, Times) else support
+
+    def _rho(self, support: Support) -> Parameter:
+        declared, gaps = self._declared[1], gaps_of(support, self._cyclic)
+        gap, signed = float(np.median(gaps)) if len(gaps) else 1.0, _whole_steps(gaps)
+        if declared._fixed:
+            if declared.value <= 0 and not signed:
+                raise InputError(
+                    f"rho={declared.value:g} needs times that are whole steps apart with no common divisor, but the "
+                    f"typical gap is {gap:g}. Use a positive rho, or number the times 0, 1, 2, ..."
+                )
+            return rho_parameter(declared.value, -1.0 if signed else 0.0)
+        if not SHORTEST_GAP <= gap <= LONGEST_GAP:
+            raise InputError(
+                f"The times of AR1 are typically {gap:.3g} apart, so rho, the correlation per unit, would round to "
+                f"{int(gap > 1)}. Use a unit in which the gaps are between {SHORTEST_GAP:g} and {LONGEST_GAP:g}."
+            )
+        half = 0.5 ** (1 / gap)  # the rho that halves the correlation over a typical gap
+        if signed:
+            rho = rho_parameter(declared.value, default=Normal(2 * np.arctanh(half), 2), start=half)
+            return replace(rho, _restart=-half)
+        rho = rho_parameter(declared.value, 0.0, default=PC(above=half, prob=0.75), start=half)
+        return replace(rho, _distance=_DistanceOverGap(gap)) if declared.value is None else rho
+
+    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+        return sigma_parameter(self._declared[0].value, context.scale), self._rho(support)
+
+    def _field(self, support: Support, constrain: bool) -> Gmrf:
+        return zero_sum(Autoregression(gaps_of(support, self._cyclic), self._cyclic), support, constrain)

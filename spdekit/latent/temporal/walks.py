@@ -1,0 +1,177 @@
+"""Random walks of first and second order, for trends and smooth effects of a covariate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from spdekit.common.arrays import Floats
+from spdekit.errors import InputError
+from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.latent.base import BuiltIn, Context, check_scale
+from spdekit.latent.precision.gmrf import Gmrf, State
+from spdekit.latent.supports.base import Arguments, Support
+from spdekit.latent.supports.ordered import Axis, Knots, gaps_of, ordered_support
+from spdekit.latent.temporal.increments import Increments
+from spdekit.linalg import Pattern
+from spdekit.linalg.conditioning import Constraints
+
+# The largest entry of the scaled structure matrix. Beyond it, what the data add to that entry is lost to rounding.
+MAX_STIFFNESS = 2e10
+
+
+class Walk(Gmrf):
+    """Q = (factor R + BᵀB) / sigma², with h = (sigma,).
+
+    `start` is B, with a row for each null direction of R, or None to leave the walk intrinsic. `weights`, if given,
+    are those of a sum that is held at zero.
+    """
+
+    def __init__(self, increments: Increments, factor: float, start: Any = None, weights: Any = None) -> None:
+        R, N = factor * increments.structure(), increments.null
+        R = R if start is None else R + start.T @ start
+        constraints = None if weights is None else Constraints.zero(weights[None] / weights.sum())
+        super().__init__(Pattern.of(R), constraints, N if start is None else None)
+        self._increments, self._factor, self._R = increments, factor, self.pattern.values(R)
+        self.rank = increments.n - self.null.shape[1]
+        self._logdet = increments.logdet() + (increments.n - N.shape[1]) * np.log(factor)
+        # A draw z from R⁺ moves along the null space, to z - K(Bz - noise): to its start's prior, or to a zero sum.
+        self._B, self._K = sp.csr_array((0, increments.n)), N[:, :0]
+        self._proper_start = start is not None
+        if start is not None:
+            self._B, self._K = start, N @ np.linalg.inv(start @ N)
+            self._logdet += 2 * np.linalg.slogdet(start @ N)[1]
+        elif weights is not None:
+            self._B, self._K = sp.csr_array(weights[None]), N @ np.linalg.pinv(weights[None] @ N)
+            self._logdet += 2 * np.log(np.linalg.norm(weights @ N) / np.linalg.norm(weights))
+
+    def values(self, h: Floats) -> Floats:
+        return self._R / h[0] ** 2
+
+    def derivatives(self, h: Floats) -> Floats:
+        return self._R[None] * (-2 / h[0] ** 3)
+
+    def _solve(self, sigma: float, b: Floats) -> Floats:
+        along = self._K.T @ b
+        z = self._increments.solve(b - self._B.T @ along) / self._factor
+        return sigma**2 * (z - self._K @ (self._B @ z - self._proper_start * along))
+
+    def evaluate(self, h: Floats, gradient: bool, threads: int = 1) -> State:
+        logdet = self._logdet - 2 * self.rank * np.log(h[0])
+        return State(self.values(h), logdet, partial(self._solve, h[0]), self.derivatives(h), -2 * self.rank / h)
+
+    def sample(self, h: Floats, n: int, rng: np.random.Generator) -> Floats:
+        z = self._increments.sample(n, rng) / np.sqrt(self._factor)
+        noise = rng.standard_normal((self._K.shape[1], n)) if self._proper_start else 0.0
+        return h[0] * (z - self._K @ (self._B @ z - noise))
+
+
+class _RandomWalk(BuiltIn):
+    _intrinsic = True
+    _order: int
+
+    def __init__(
+        self,
+        *,
+        sigma: Any = None,
+        values: Any = None,
+        cyclic: bool = False,
+        basis: Any = None,
+        scale: bool = True,
+        constraint: bool | None = None,
+        constraints: Any = None,
+    ) -> None:
+        self._scaled = check_scale(scale)
+        domain, self._cyclic = ordered_support(Knots, values, basis, cyclic)
+        super().__init__(domain, [sigma_parameter(sigma, 1.0)], constraint=constraint, constraints=constraints)
+        if domain is not None:
+            self._support(())
+
+    def _support(self, uses: Sequence[Arguments]) -> Support:
+        support = Knots.of(uses, self._cyclic).filled() if self._domain is None and uses else super()._support(uses)
+        name, fewest = type(self).__name__, 3 if self._cyclic else self._order + 1
+        if support.size < fewest:
+            raise InputError(
+                f"{name} needs at least {fewest} levels, not {support.size}. Give values=, or use a fixed effect."
+            )
+        increments = self._fitted(support)
+        if increments.structure().diagonal().max() * increments.generalised_variance() > MAX_STIFFNESS:
+            gaps = gaps_of(support, self._cyclic)
+            raise InputError(
+                f"The {support.size:,} levels of {name} are too close to compute with: some are {gaps.min():.3g} apart "
+                f"in a span of {gaps.sum():.3g}. Give fewer, evenly spaced values=; data between them are interpolated."
+            )
+        return support
+
+    def _fitted(self, support: Support) -> Increments:
+        """The walk on the fitted levels, which alone set the scale."""
+        gaps = gaps_of(support, self._cyclic)
+        if not self._cyclic:
+            first, last = support.fitted()[[0, -1]]
+            gaps = gaps[first:last]
+        return Increments(gaps, self._order, self._cyclic)
+
+    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+        spread = 1.0 if self._scaled else np.sqrt(self._fitted(support).generalised_variance())
+        # A walk that follows a short cycle has steps as large as the data, and so a far larger sd over its whole span.
+        rough = context.scale / spread * max(support.size / 10, 2) ** (self._order - 0.5)
+        return (sigma_parameter(self._declared[0].value, context.scale / spread, restart=rough),)
+
+    def _walk(self, support: Support, start: Any = None, weights: Any = None) -> Walk:
+        factor = self._fitted(support).generalised_variance() if self._scaled else 1.0
+        return Walk(Increments(gaps_of(support, self._cyclic), self._order, self._cyclic), factor, start, weights)
+
+    def _field(self, support: Support, constrain: bool) -> Gmrf:
+        return self._walk(support, weights=support.weights() if constrain else None)
+
+    def _as_factor(self, support: Support, anchored: bool) -> Gmrf:
+        if not anchored or self._constraint or self._constraints is not None:
+            return super()._as_factor(support, anchored)
+        first, second = support.fitted()[:2]
+        start = np.zeros((1 if self._cyclic else self._order, support.size))
+        start[0, first] = 1
+        if len(start) == 2:
+            t = support.known if isinstance(support, Axis) else np.arange(support.size)
+            start[1, [first, second]] = np.array([-1, 1]) * (t[-1] - t[0]) / (t[1] - t[0])
+        return self._walk(support, start=sp.csr_array(start))
+
+
+class RW1(_RandomWalk):
+    """A random walk: the changes x(t) - x(s) are independent, with variances in proportion to t - s.
+
+    Between levels the effect is interpolated linearly. Beyond the ends, predictions continue the walk.
+
+    Parameters
+    ----------
+    sigma : number, prior or None
+        With `scale`, the typical standard deviation of the effect; without, that of its change over one unit.
+    values : increasing numbers or dates
+        The levels, evenly spaced or not. By default the regular lattice that the data lie on, with its gaps filled
+        in, or 100 evenly spaced knots if there is no such lattice of modest size.
+    cyclic : bool
+        The first level comes again one step after the last.
+    basis : 1D mesh
+        In place of levels: the coefficients of its B-splines are one step apart.
+    scale : bool
+        Make the geometric mean of the marginal variances sigma², whatever the units and the number of levels.
+    constraint : bool
+        Make the levels sum to zero. True by default, except as the `over` of a `Kronecker`.
+    constraints : (A, e)
+        Impose Ax = e.
+    """
+
+    _order = 1
+
+
+class RW2(_RandomWalk):
+    """A smooth curve whose slope is a random walk. Straight lines are not penalised, unless it is cyclic.
+
+    With steps of one, the second differences are independent. Uneven levels follow Lindgren and Rue (2008).
+    The parameters are those of `RW1`; without `scale`, sigma is the sd of the change in slope over one unit.
+    """
+
+    _order = 2
