@@ -18,8 +18,8 @@ from spdekit.common.running import check_executor, progress_bar, thread_count
 from spdekit.design.formula import parse
 from spdekit.errors import InputError, listing
 from spdekit.inference.evaluator import Evaluator
-from spdekit.inference.integration import MAX_GRID_DIMENSION, METHODS
-from spdekit.inference.integration import integrate as integrate_over
+from spdekit.inference.integration.integral import MAX_GRID_DIMENSION, METHODS
+from spdekit.inference.integration.integral import integrate as integrate_over
 from spdekit.inference.mcmc import SAMPLERS
 from spdekit.inference.optimiser import find_peak
 from spdekit.inference.system import System

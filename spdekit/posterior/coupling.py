@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from spdekit.common.arrays import Floats, Ints
-from spdekit.inference.integration import Integral
+from spdekit.inference.integration.integral import Integral
 from spdekit.posterior.marginal import SCORES, smooth_quantiles
 
 BLUR = 0.25  # the entropy's weight, in squared standard deviations of θ

@@ -15,7 +15,7 @@ from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.design.design import Design
 from spdekit.errors import FitError
 from spdekit.inference.evaluator import Evaluator, evaluate
-from spdekit.inference.integration import Integral
+from spdekit.inference.integration.integral import Integral
 from spdekit.inference.laplace import Laplace, Point
 from spdekit.inference.system import System
 from spdekit.linalg import blas_threads

@@ -11,7 +11,7 @@ from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Floats
 from spdekit.common.running import thread_count
 from spdekit.errors import MissingExtraError
-from spdekit.inference.integration import Integral
+from spdekit.inference.integration.integral import Integral
 from spdekit.inference.laplace import Point
 from spdekit.inference.system import System
 from spdekit.linalg import Pattern

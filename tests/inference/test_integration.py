@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtr
 
 import spdekit as sk
-from spdekit.inference.designs import factorial
+from spdekit.inference.integration.designs import factorial
 from spdekit.priors import PC, Normal
 
 RATE = -np.log(0.05)

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import spdekit as sk
+from spdekit.inference.ep import correction
 from spdekit.inference.evaluator import evaluate
-from spdekit.inference.propagation import correction
 from spdekit.inference.system import System
 
 Z = np.linspace(-8, 8, 1601)

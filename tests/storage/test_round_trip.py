@@ -19,7 +19,7 @@ from scipy import stats
 import spdekit as sk
 from spdekit.assembly import coefficients
 from spdekit.inference import system
-from spdekit.inference.integration import Integral
+from spdekit.inference.integration.integral import Integral
 from spdekit.latent.generic import iid
 from spdekit.storage import results
 

@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
-from spdekit.inference.integration import Integral
+from spdekit.inference.integration.integral import Integral
 from spdekit.inference.laplace import Laplace, Point
 from spdekit.inference.system import System
 

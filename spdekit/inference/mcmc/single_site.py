@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import FitError, InputError, NotPositiveDefiniteError
-from spdekit.inference.integration import Integral
+from spdekit.inference.integration.integral import Integral
 from spdekit.inference.laplace import Laplace, Point
 from spdekit.inference.mcmc import directions
 from spdekit.inference.problem import Block

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import softmax
 
 from spdekit.common.arrays import Floats
-from spdekit.inference.designs import Design
-from spdekit.inference.points import normal_points
+from spdekit.inference.integration.designs import Design
+from spdekit.inference.integration.quasi_random import normal_points
 
 REACH = 8.0  # beyond this distance the quadratic part of T grows only linearly
 

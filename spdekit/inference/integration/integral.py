@@ -9,11 +9,12 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from spdekit.common.arrays import Floats
-from spdekit.inference import designs, importance, interpolation, propagation, transport
+from spdekit.inference import ep as propagation
 from spdekit.inference.evaluator import Evaluator
+from spdekit.inference.integration import designs, importance, interpolation, transport
+from spdekit.inference.integration.quasi_random import normal_points
 from spdekit.inference.laplace import Point
 from spdekit.inference.optimiser import Peak, spread
-from spdekit.inference.points import normal_points
 from spdekit.inference.system import System
 
 METHODS = ("auto", "eb", "ccd", "grid")

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import gammaincinv, gammaln, logsumexp, ndtr, softmax
 
 from spdekit.common.arrays import Floats
-from spdekit.inference import transport
-from spdekit.inference.designs import Design, build
 from spdekit.inference.evaluator import Evaluator
-from spdekit.inference.points import normal_points
+from spdekit.inference.integration import transport
+from spdekit.inference.integration.designs import Design, build
+from spdekit.inference.integration.quasi_random import normal_points
 
 DF = 6  # of the Student t proposals, whose tails must be heavier than the posterior's
 SHARES = (0.2, 0.3, 0.5)  # of the points, in each round

@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.common.jit import kernel
-from spdekit.inference.designs import Design
-from spdekit.inference.points import normal_points
+from spdekit.inference.integration.designs import Design
+from spdekit.inference.integration.quasi_random import normal_points
 
 
 def _monomials(d: int) -> Ints:
