@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 import spdekit as sk
-from spdekit.posterior.targets import Target
+from spdekit.posterior.predict.targets import Target
 
 
 def linear_predictor(fit, draws, new):

@@ -54,8 +54,8 @@ from .mesh import mesh_lattice as mesh_lattice
 from .mesh import mesh_sphere as mesh_sphere
 from .mesh import nonconvex_hull as nonconvex_hull
 from .model import Model as Model
-from .posterior.chains import mcmc_summary as mcmc_summary
-from .posterior.fit import Fit as Fit
+from .posterior.sampling.chains import mcmc_summary as mcmc_summary
+from .results.fit import Fit as Fit
 from .storage import load as load
 from .workflows.averaging import average_models as average_models
 from .workflows.cross_validation import cross_validate as cross_validate

@@ -26,11 +26,11 @@ from spdekit.inference.system import System
 from spdekit.latent.base import LatentModel
 from spdekit.latent.copy import Copy
 from spdekit.linalg import blas_threads
-from spdekit.posterior.chains import as_dataset, check_size
 from spdekit.posterior.checks import warn_if_serious
-from spdekit.posterior.fit import Fit
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.simulation import simulate
+from spdekit.posterior.sampling.chains import as_dataset, check_size
+from spdekit.posterior.sampling.simulation import simulate
+from spdekit.results.fit import Fit
 
 
 def as_family(family: Any) -> families.Family:

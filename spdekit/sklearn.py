@@ -17,7 +17,7 @@ from spdekit.kriging.survey import read_survey, warn_of_strays
 from spdekit.latent.spde.matern import Matern
 from spdekit.mesh import Mesh
 from spdekit.model import Model
-from spdekit.posterior.fit import Fit
+from spdekit.results.fit import Fit
 
 require("sklearn", "sklearn", "spdekit.sklearn")
 

@@ -11,8 +11,8 @@ import xarray as xr
 
 import spdekit as sk
 from spdekit.inference.system import System
-from spdekit.posterior.lazy import Job
 from spdekit.posterior.mixture import Posterior
+from spdekit.posterior.predict.lazy import Job
 
 cloudpickle = pytest.importorskip("cloudpickle")
 distributed = pytest.importorskip("distributed")

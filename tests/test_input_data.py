@@ -11,7 +11,7 @@ import xarray as xr
 
 import spdekit as sk
 from spdekit.linalg import supernodes
-from spdekit.posterior.targets import Target
+from spdekit.posterior.predict.targets import Target
 
 DATA, GRID = sk.datasets.meuse(), sk.datasets.meuse_grid()
 MANY = pd.DataFrame({"z": np.arange(4000.0), "g": np.arange(4000)})

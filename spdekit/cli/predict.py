@@ -55,7 +55,7 @@ def _setting(text: str) -> tuple[str, str]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from spdekit.posterior.targets import choose_part
+    from spdekit.posterior.predict.targets import choose_part
     from spdekit.storage import load
 
     check_outputs(arguments.out, arguments.plot, filter(None, [arguments.fit, arguments.at]))

@@ -11,7 +11,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from spdekit.common.arrays import Ints
-from spdekit.design.blocks import Block, agreed, as_matrix, drop_unused, merge_duplicates, pile
+from spdekit.design.stack_parts import Block, agreed, as_matrix, drop_unused, merge_duplicates, pile
 from spdekit.design.table import Table
 from spdekit.errors import InputError, listing
 

@@ -20,8 +20,8 @@ from spdekit.kriging.targets import Places, default_raster
 from spdekit.latent.spde.matern import Matern
 from spdekit.mesh import Mesh
 from spdekit.model import Model, as_family
-from spdekit.posterior.components import COLUMNS
-from spdekit.posterior.fit import Fit
+from spdekit.posterior.marginals.components import COLUMNS
+from spdekit.results.fit import Fit
 
 
 def krige(

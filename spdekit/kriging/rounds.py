@@ -11,7 +11,7 @@ import numpy as np
 from spdekit.errors import SpdekitWarning, warn
 from spdekit.kriging.spaces import Space
 from spdekit.mesh import Mesh
-from spdekit.posterior.fit import Fit
+from spdekit.results.fit import Fit
 
 MAX_VERTICES = 250_000
 MAX_ROUNDS = 4

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
-from spdekit.posterior.components import probabilities
+from spdekit.posterior.marginals.components import probabilities
 
 SCORES = np.linspace(-6, 6, 1201)
 _WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()

@@ -21,8 +21,8 @@ from spdekit.inference.system import System
 from spdekit.linalg import blas_threads
 from spdekit.linalg.products import row_quadratics
 from spdekit.linalg.scaled import ScaledMatrix
-from spdekit.posterior.components import Components, bend_for
-from spdekit.posterior.skewness import ThirdCumulant
+from spdekit.posterior.marginals.components import Components, bend_for
+from spdekit.posterior.marginals.skewness import ThirdCumulant
 
 
 class Posterior:

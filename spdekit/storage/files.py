@@ -23,8 +23,9 @@ from spdekit.latent.base import LatentModel
 from spdekit.linalg import blas_threads
 from spdekit.mesh import Mesh
 from spdekit.model import Model
-from spdekit.posterior.fit import Fit
-from spdekit.storage import archive, recipes, resolved, results
+from spdekit.results.fit import Fit
+from spdekit.storage import archive, recipes, resolved
+from spdekit.storage import posteriors as results
 from spdekit.storage.archive import Archive, Refusal
 from spdekit.storage.resolved import Mismatch
 from spdekit.storage.values import Decoder, Encoder

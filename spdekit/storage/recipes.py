@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from spdekit.errors import InputError
-from spdekit.posterior.fit import Fit
+from spdekit.families.point_process import PointProcess
 from spdekit.posterior.mixture import Posterior
+from spdekit.results.fit import Fit
 from spdekit.workflows.point_covariates import Covariates
 from spdekit.workflows.point_fit import PointFit
-from spdekit.workflows.point_likelihood import PointProcess
 from spdekit.workflows.point_nodes import Window
 
 # Private families, under the names that files keep for them whatever the classes come to be called.

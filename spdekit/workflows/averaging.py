@@ -18,12 +18,12 @@ from spdekit.inference.remote import Remote
 from spdekit.latent.supports.base import OnMesh, Product, Support
 from spdekit.model import Model
 from spdekit.posterior.checks import warn_if_serious
-from spdekit.posterior.components import Components, probabilities
-from spdekit.posterior.fit import Fit
 from spdekit.posterior.marginal import Marginal
-from spdekit.posterior.report import Text
-from spdekit.posterior.summaries import marginals_table, summary_table
+from spdekit.posterior.marginals.components import Components, probabilities
+from spdekit.posterior.marginals.tables import marginals_table, summary_table
 from spdekit.priors import Flat
+from spdekit.results.fit import Fit
+from spdekit.results.report import Text
 from spdekit.workflows import pooling
 from spdekit.workflows.parameter_grid import Grid
 

@@ -16,13 +16,13 @@ from spdekit.common.arrays import Floats
 from spdekit.common.running import check_executor, progress_bar
 from spdekit.errors import InputError, SpdekitError, listing, warn
 from spdekit.model import Model
-from spdekit.posterior.components import COLUMNS, probabilities
-from spdekit.posterior.densities import Observed, log_predictive
-from spdekit.posterior.fitted import by_part
+from spdekit.posterior.criteria.fitted import by_part
+from spdekit.posterior.marginals.components import COLUMNS, probabilities
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.observations import observation_summary
-from spdekit.posterior.prediction import family_hyper, marginals
-from spdekit.posterior.targets import Target
+from spdekit.posterior.observations.densities import Observed, log_predictive
+from spdekit.posterior.observations.predictive import observation_summary
+from spdekit.posterior.predict.prediction import family_hyper, marginals
+from spdekit.posterior.predict.targets import Target
 from spdekit.workflows.folds import Options, make_folds
 from spdekit.workflows.holdout import Rows
 from spdekit.workflows.scores import summarise

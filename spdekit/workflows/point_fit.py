@@ -13,11 +13,11 @@ from spdekit.errors import InputError, listing
 from spdekit.geo.crs import crs_of
 from spdekit.io.rasters.table import is_raster
 from spdekit.mesh import SphereMesh, TriangleMesh
-from spdekit.posterior.fit import Fit
-from spdekit.posterior.grids import model_grid
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.report import Text
-from spdekit.posterior.targets import INSIDE
+from spdekit.posterior.predict.grids import model_grid
+from spdekit.posterior.predict.targets import INSIDE
+from spdekit.results.fit import Fit
+from spdekit.results.report import Text
 from spdekit.workflows.point_covariates import Covariates
 
 

@@ -14,6 +14,7 @@ from spdekit.common.arrays import Floats
 from spdekit.design.expressions import hide_names, show_names
 from spdekit.design.formula import Formula
 from spdekit.errors import InputError, listing
+from spdekit.families.point_process import PointProcess
 from spdekit.geo.axes import as_dataset, is_raster
 from spdekit.geo.coordinates import as_geometries, as_points, crs_of, reproject
 from spdekit.geo.crs import as_crs
@@ -25,10 +26,9 @@ from spdekit.mesh import SphereMesh
 from spdekit.mesh.polygon_averages import require_short_edges
 from spdekit.mesh.surface import SurfaceMesh
 from spdekit.model import Model
-from spdekit.posterior.fit import Fit
+from spdekit.results.fit import Fit
 from spdekit.workflows.point_covariates import Covariates
 from spdekit.workflows.point_fit import PointFit
-from spdekit.workflows.point_likelihood import PointProcess
 from spdekit.workflows.point_nodes import Window, integration_nodes, places
 
 _EARTH = 6371.0  # km

@@ -14,12 +14,12 @@ from spdekit.common.arrays import Floats, Ints
 from spdekit.design.table import Table
 from spdekit.families import Gaussian, LogNormal
 from spdekit.families.links import LINKS, Link
-from spdekit.posterior import prediction
-from spdekit.posterior.components import COLUMNS, Components, probabilities, skewed
 from spdekit.posterior.marginal import SCORES, Marginal
+from spdekit.posterior.marginals.components import COLUMNS, Components, probabilities, skewed
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.observations import Predictive, observation_summary, with_normal_noise
-from spdekit.posterior.targets import Chunk, Tally, Target
+from spdekit.posterior.observations.predictive import Predictive, observation_summary, with_normal_noise
+from spdekit.posterior.predict import prediction
+from spdekit.posterior.predict.targets import Chunk, Tally, Target
 
 
 @dataclass(frozen=True, eq=False)

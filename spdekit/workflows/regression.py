@@ -23,8 +23,8 @@ from spdekit.latent.areal.sar_regression import Structural, StructuralField
 from spdekit.latent.base import Context
 from spdekit.latent.supports.labels import match
 from spdekit.model import Model
-from spdekit.posterior.fit import Fit
 from spdekit.priors import Flat
+from spdekit.results.fit import Fit
 from spdekit.workflows.spatial_fit import Equation, SpatialFit
 
 KINDS = ("error", "lag", "durbin")

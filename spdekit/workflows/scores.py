@@ -10,7 +10,7 @@ from scipy.special import erf, ndtri
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
-from spdekit.posterior.components import probabilities
+from spdekit.posterior.marginals.components import probabilities
 
 
 def summarise(y: Floats, mean: Floats, sd: Floats, lower: Floats, upper: Floats, level: float) -> dict[str, float]:

@@ -16,11 +16,11 @@ from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.linalg import blas_threads
 from spdekit.linalg.scaled import ScaledMatrix
-from spdekit.posterior.components import Components, probabilities
-from spdekit.posterior.fit import Fit
 from spdekit.posterior.marginal import SCORES, Marginal
-from spdekit.posterior.report import Text
-from spdekit.posterior.summaries import components_table, marginals_table, summary_table
+from spdekit.posterior.marginals.components import Components, probabilities
+from spdekit.posterior.marginals.tables import components_table, marginals_table, summary_table
+from spdekit.results.fit import Fit
+from spdekit.results.report import Text
 from spdekit.workflows.multipliers import Multipliers
 
 IMPACTS = ("direct", "indirect", "total")

@@ -12,9 +12,9 @@ from scipy.special import logsumexp
 from support import shared
 
 import spdekit as sk
-from spdekit.posterior.components import Components, skewed
-from spdekit.posterior.criteria import _symmetric_divergence
-from spdekit.posterior.densities import Observed, log_predictive, probability_below
+from spdekit.posterior.criteria.information import _symmetric_divergence
+from spdekit.posterior.marginals.components import Components, skewed
+from spdekit.posterior.observations.densities import Observed, log_predictive, probability_below
 
 FIXED = sk.priors.Normal(0, 3)
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import spdekit as sk
 from spdekit.families import Binomial, Gaussian, Poisson, ZeroInflatedPoisson
-from spdekit.posterior import draws as sampler
+from spdekit.posterior.sampling import draws as sampler
 from spdekit.priors import Normal
 
 PROBS = [0.025, 0.5, 0.975]

@@ -7,9 +7,9 @@ from scipy import stats
 
 from spdekit import families as F
 from spdekit.errors import FitError
-from spdekit.posterior import observations
-from spdekit.posterior.components import Components, normal_rule, skewed
-from spdekit.posterior.observations import observation_summary
+from spdekit.posterior.marginals.components import Components, normal_rule, skewed
+from spdekit.posterior.observations import predictive as observations
+from spdekit.posterior.observations.predictive import observation_summary
 
 PROBS = np.array([0.025, 0.5, 0.975])
 WEIGHTS = np.array([0.2, 0.5, 0.3])

@@ -21,7 +21,7 @@ from spdekit.assembly import coefficients
 from spdekit.inference import system
 from spdekit.inference.integration.integral import Integral
 from spdekit.latent.generic import iid
-from spdekit.storage import results
+from spdekit.storage import posteriors as results
 
 
 @pytest.fixture

@@ -15,10 +15,10 @@ from spdekit.hyper.parameter import by_name
 from spdekit.latent.kronecker import Kronecker
 from spdekit.latent.supports.base import OnMesh, Product, Support
 from spdekit.mesh import SphereMesh
-from spdekit.posterior.checks.centre import reach, typical_hyper
 from spdekit.posterior.checks.findings import Finding, rounded
-from spdekit.posterior.grids import mesh_of
+from spdekit.posterior.checks.typical import reach, typical_hyper
 from spdekit.posterior.mixture import Posterior
+from spdekit.posterior.predict.grids import mesh_of
 
 FEWEST_EDGES = 4  # to a range. The advice is for six, so that a refit with a slightly shorter range passes.
 LONGEST_RANGE = 3  # in extents of the data

@@ -10,8 +10,8 @@ from scipy.special import ndtr
 
 from spdekit.common.arrays import Floats
 from spdekit.hyper import HyperSpace
-from spdekit.posterior.checks.centre import fitted_eta
 from spdekit.posterior.checks.findings import Finding, rounded
+from spdekit.posterior.checks.typical import fitted_eta
 from spdekit.posterior.marginal import Marginal, smooth_quantiles
 from spdekit.posterior.mixture import Posterior
 from spdekit.priors import Flat

@@ -11,8 +11,8 @@ from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import listing
 from spdekit.inference.problem import Problem
 from spdekit.latent.supports.base import OnMesh, Product, Support
-from spdekit.posterior.checks.centre import fitted_eta, reach, typical_hyper
 from spdekit.posterior.checks.findings import Finding
+from spdekit.posterior.checks.typical import fitted_eta, reach, typical_hyper
 from spdekit.posterior.mixture import Posterior
 
 FIRM_SD = 2.0  # a prior that holds the separated rows' η within this has dealt with the separation

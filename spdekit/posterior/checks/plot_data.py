@@ -8,11 +8,11 @@ import numpy as np
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
-from spdekit.posterior.checks.centre import fitted_eta, reach, typical_hyper
 from spdekit.posterior.checks.meshes import Field, fields
 from spdekit.posterior.checks.parameters import internal_marginal, prior_density
-from spdekit.posterior.grids import mesh_of
+from spdekit.posterior.checks.typical import fitted_eta, reach, typical_hyper
 from spdekit.posterior.mixture import Posterior
+from spdekit.posterior.predict.grids import mesh_of
 from spdekit.priors import Flat
 
 PAIRS = 200_000

@@ -12,10 +12,10 @@ from spdekit.errors import warn
 from spdekit.hyper.parameter import by_name
 from spdekit.linalg import blas_threads
 from spdekit.linalg.products import pairs
-from spdekit.posterior.components import COLUMNS, Components, probabilities
+from spdekit.posterior.marginals.components import COLUMNS, Components, probabilities
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.observations import observation_summary
-from spdekit.posterior.targets import Chunk, Tally, Target
+from spdekit.posterior.observations.predictive import observation_summary
+from spdekit.posterior.predict.targets import Chunk, Tally, Target
 
 WIDEST_ROW = 64  # a wider row, such as an area average, would make the factor dense, so it is solved for
 WILD = (

@@ -8,12 +8,14 @@ import pandas as pd
 
 from spdekit.common.arguments import as_count, as_flag, as_generator, as_probability
 from spdekit.errors import InputError
-from spdekit.posterior import aggregation, exceedance, samples
-from spdekit.posterior.annotated import Annotated
-from spdekit.posterior.components import probabilities
-from spdekit.posterior.grouping import Grouping
+from spdekit.posterior.marginals.components import probabilities
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.targets import Target
+from spdekit.posterior.predict import exceedance
+from spdekit.posterior.predict.annotated import Annotated
+from spdekit.posterior.predict.targets import Target
+from spdekit.posterior.sampling import samples
+from spdekit.posterior.totals import aggregation
+from spdekit.posterior.totals.grouping import Grouping
 
 FEWEST_DRAWS = 20
 

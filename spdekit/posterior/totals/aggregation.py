@@ -15,13 +15,13 @@ from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import listing, warn
 from spdekit.families import Gaussian
 from spdekit.linalg.scaled import ScaledMatrix
-from spdekit.posterior.components import Components
-from spdekit.posterior.draws import ROWS, Joint, check_values
-from spdekit.posterior.grouping import Grouping
+from spdekit.posterior.marginals.components import Components
+from spdekit.posterior.marginals.tables import summary_table
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.prediction import WIDEST_ROW, family_hyper
-from spdekit.posterior.summaries import summary_table
-from spdekit.posterior.targets import Chunk, Target
+from spdekit.posterior.predict.prediction import WIDEST_ROW, family_hyper
+from spdekit.posterior.predict.targets import Chunk, Target
+from spdekit.posterior.sampling.draws import ROWS, Joint, check_values
+from spdekit.posterior.totals.grouping import Grouping
 
 
 class _Sweep:

@@ -12,10 +12,10 @@ from scipy.special import logsumexp
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.families import Family
-from spdekit.posterior.components import Components, bend_for
-from spdekit.posterior.densities import log_predictive, probability_below
-from spdekit.posterior.fitted import FittedRows, fitted_index, fitted_rows
+from spdekit.posterior.criteria.fitted import FittedRows, fitted_index, fitted_rows
+from spdekit.posterior.marginals.components import Components, bend_for
 from spdekit.posterior.mixture import Posterior
+from spdekit.posterior.observations.densities import log_predictive, probability_below
 
 # The share of η's precision that the other rows supply is a difference from 1. Below these it is rounding error, or
 # what Newton's iteration left undone.

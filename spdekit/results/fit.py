@@ -13,16 +13,19 @@ from scipy.special import ndtr
 
 from spdekit.common.display import page
 from spdekit.errors import InputError, listing
-from spdekit.posterior import hyperparameters, lazy, pictures, prediction, report
-from spdekit.posterior.components import Components, probabilities
-from spdekit.posterior.fit_checks import Checking
-from spdekit.posterior.fit_criteria import Criteria
-from spdekit.posterior.fit_draws import Drawing
-from spdekit.posterior.grids import model_grid
 from spdekit.posterior.marginal import SCORES, Marginal
+from spdekit.posterior.marginals import hyperparameters
+from spdekit.posterior.marginals.components import Components, probabilities
+from spdekit.posterior.marginals.tables import components_table, marginals_table, summary_table
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.summaries import components_table, marginals_table, summary_table
-from spdekit.posterior.targets import Target, choose_part
+from spdekit.posterior.predict import lazy, prediction
+from spdekit.posterior.predict.grids import model_grid
+from spdekit.posterior.predict.targets import Target, choose_part
+from spdekit.results import plots as pictures
+from spdekit.results import report
+from spdekit.results.check_plots import Checking
+from spdekit.results.fit_criteria import Criteria
+from spdekit.results.fit_draws import Drawing
 
 
 class Effects(Mapping[str, pd.DataFrame]):

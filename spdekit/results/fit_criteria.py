@@ -6,8 +6,8 @@ from functools import cached_property
 
 import pandas as pd
 
-from spdekit.posterior import criteria
-from spdekit.posterior.leave_one_out import leave_one_out
+from spdekit.posterior.criteria import information as criteria
+from spdekit.posterior.criteria.leave_one_out import leave_one_out
 from spdekit.posterior.mixture import Posterior
 
 

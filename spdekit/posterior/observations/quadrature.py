@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spdekit.common.arrays import Floats, Ints
-from spdekit.posterior.components import Components, skewed
+from spdekit.posterior.marginals.components import Components, skewed
 
 STEP = 0.5  # of the trapezoid rule, in the mapped variable
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)

@@ -18,7 +18,7 @@ from spdekit.geo.coordinates import as_geometries, as_points, crs_of
 from spdekit.geo.crs import as_crs, transform_points
 from spdekit.geo.crs import crs_of as raster_crs
 from spdekit.mesh.sphere import SphereMesh
-from spdekit.posterior.annotated import Annotated
+from spdekit.posterior.predict.annotated import Annotated
 
 
 def _mesh_crs(design: Design, target: Annotated) -> Any:

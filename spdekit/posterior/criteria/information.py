@@ -11,10 +11,10 @@ from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.hyper.parameter import by_name
 from spdekit.linalg.scaled import ScaledMatrix
-from spdekit.posterior.components import normal_rule, skewed
-from spdekit.posterior.densities import log_density_moments, log_predictive
-from spdekit.posterior.fitted import fitted_rows
+from spdekit.posterior.criteria.fitted import fitted_rows
+from spdekit.posterior.marginals.components import normal_rule, skewed
 from spdekit.posterior.mixture import Posterior
+from spdekit.posterior.observations.densities import log_density_moments, log_predictive
 
 
 def effective_parameters(posterior: Posterior) -> float:

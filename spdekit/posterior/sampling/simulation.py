@@ -23,9 +23,9 @@ from spdekit.errors import InputError, listing
 from spdekit.families.base import Family
 from spdekit.hyper import Parameter
 from spdekit.hyper.parameter import by_name
-from spdekit.posterior.chains import labelled
-from spdekit.posterior.responses import column_for
-from spdekit.posterior.targets import Tally, Target
+from spdekit.posterior.predict.targets import Tally, Target
+from spdekit.posterior.sampling.chains import labelled
+from spdekit.posterior.sampling.inverse_response import column_for
 from spdekit.priors import Normal
 
 

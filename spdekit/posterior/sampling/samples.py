@@ -11,11 +11,11 @@ import pandas as pd
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
-from spdekit.posterior.chains import labelled
-from spdekit.posterior.coupling import draw_thetas
-from spdekit.posterior.draws import Joint, check_values
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.targets import Tally, Target
+from spdekit.posterior.predict.targets import Tally, Target
+from spdekit.posterior.sampling.chains import labelled
+from spdekit.posterior.sampling.draws import Joint, check_values
+from spdekit.posterior.sampling.hyper_draws import draw_thetas
 
 
 def _prediction(target: Target, prefix: str, values: Floats) -> Any:

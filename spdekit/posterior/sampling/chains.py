@@ -13,7 +13,7 @@ from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing, warn
 from spdekit.inference.mcmc.convergence import diagnose
-from spdekit.posterior.components import COLUMNS, probabilities
+from spdekit.posterior.marginals.components import COLUMNS, probabilities
 
 MAX_VALUES = 500_000_000
 

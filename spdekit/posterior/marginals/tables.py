@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from spdekit.posterior.components import COLUMNS, Components, probabilities
 from spdekit.posterior.marginal import Marginal
+from spdekit.posterior.marginals.components import COLUMNS, Components, probabilities
 
 
 def summary_table(rows: Any, index: Any = None) -> pd.DataFrame:

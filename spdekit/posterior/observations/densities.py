@@ -14,8 +14,8 @@ from scipy.special import ndtr
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.families import Family, Gaussian, LogNormal
-from spdekit.posterior.components import Components, normal_rule, skewed
-from spdekit.posterior.quadrature import STEP, steep_rule, steepest
+from spdekit.posterior.marginals.components import Components, normal_rule, skewed
+from spdekit.posterior.observations.quadrature import STEP, steep_rule, steepest
 
 BLOCK = 8_000  # rows × components at a time; each takes some tens of nodes
 REACH = 7.0  # how many sds of η matter

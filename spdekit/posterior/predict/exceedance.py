@@ -12,13 +12,13 @@ from spdekit.common.arrays import Floats
 from spdekit.errors import warn
 from spdekit.families import Gaussian, LogNormal
 from spdekit.families.links import Link
-from spdekit.posterior.annotated import Annotated
-from spdekit.posterior.components import Components, unskewed
-from spdekit.posterior.draws import ROWS, Joint
+from spdekit.posterior.marginals.components import Components, unskewed
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.observations import BLOCK, Predictive, with_normal_noise
-from spdekit.posterior.prediction import family_hyper, marginals
-from spdekit.posterior.targets import Chunk, Target
+from spdekit.posterior.observations.predictive import BLOCK, Predictive, with_normal_noise
+from spdekit.posterior.predict.annotated import Annotated
+from spdekit.posterior.predict.prediction import family_hyper, marginals
+from spdekit.posterior.predict.targets import Chunk, Target
+from spdekit.posterior.sampling.draws import ROWS, Joint
 
 
 def check_units(posterior: Posterior, target: Target, threshold: Any) -> None:

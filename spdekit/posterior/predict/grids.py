@@ -12,7 +12,7 @@ from spdekit.design.formula import Call
 from spdekit.design.places import mesh_of as mesh_of
 from spdekit.errors import InputError, listing
 from spdekit.mesh import Mesh
-from spdekit.posterior.targets import INSIDE
+from spdekit.posterior.predict.targets import INSIDE
 
 
 def mesh_term(design: Design, predictor: Predictor, terms: Terms) -> tuple[Call, Mesh]:

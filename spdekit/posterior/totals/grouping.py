@@ -12,9 +12,9 @@ from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.design.design import Design
 from spdekit.design.table import Table
 from spdekit.errors import InputError
-from spdekit.posterior.annotated import Annotated
-from spdekit.posterior.draws import ROWS
-from spdekit.posterior.regions import Polygons, area_factors, as_shapes
+from spdekit.posterior.predict.annotated import Annotated
+from spdekit.posterior.sampling.draws import ROWS
+from spdekit.posterior.totals.regions import Polygons, area_factors, as_shapes
 
 
 def _keys_of(by: Any) -> list[Any]:

@@ -23,10 +23,10 @@ from spdekit.design.table import Table
 from spdekit.errors import SpdekitWarning, warn
 from spdekit.io.rasters.table import RasterTable, is_raster
 from spdekit.linalg.products import pairs
-from spdekit.posterior import prediction
-from spdekit.posterior.components import COLUMNS, probabilities
+from spdekit.posterior.marginals.components import COLUMNS, probabilities
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.targets import Tally, Target
+from spdekit.posterior.predict import prediction
+from spdekit.posterior.predict.targets import Tally, Target
 
 ROWS = 500_000  # cells at a time in the first task
 

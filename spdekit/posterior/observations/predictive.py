@@ -16,9 +16,9 @@ from scipy.special import ndtri
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import FitError
 from spdekit.families import Family, Gaussian, LogNormal
-from spdekit.posterior.components import Components, normal_rule, skewed
-from spdekit.posterior.inversion import Axis, invert
-from spdekit.posterior.quadrature import steep_rule, steepest
+from spdekit.posterior.marginals.components import Components, normal_rule, skewed
+from spdekit.posterior.observations.inversion import Axis, invert
+from spdekit.posterior.observations.quadrature import steep_rule, steepest
 
 BLOCK = 8_000  # rows × components at a time; each takes some tens of nodes for each quantile
 

@@ -13,10 +13,10 @@ from spdekit.errors import InputError
 from spdekit.hyper.parameter import by_name
 from spdekit.linalg import blas_threads
 from spdekit.linalg.products import row_quadratics
-from spdekit.posterior.chains import MAX_VALUES
-from spdekit.posterior.components import normal_rule
+from spdekit.posterior.marginals.components import normal_rule
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.targets import Chunk, Target
+from spdekit.posterior.predict.targets import Chunk, Target
+from spdekit.posterior.sampling.chains import MAX_VALUES
 
 BATCH = 25_000_000  # latent values × draws held at once; each batch costs a pass over the target
 BLOCK = 250_000  # rows × draws evaluated at once

@@ -15,7 +15,7 @@ from spdekit.design.table import Table
 from spdekit.errors import InputError, listing
 from spdekit.geo.axes import as_dataset
 from spdekit.io.rasters.table import RasterTable, is_raster
-from spdekit.posterior.targets import Target
+from spdekit.posterior.predict.targets import Target
 
 
 class Annotated(Target):

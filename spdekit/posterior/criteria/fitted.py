@@ -11,10 +11,10 @@ import pandas as pd
 from spdekit.assembly.parts import SOLE
 from spdekit.common.arrays import Floats
 from spdekit.linalg.scaled import ScaledMatrix
-from spdekit.posterior.components import Components
-from spdekit.posterior.densities import Observed
+from spdekit.posterior.marginals.components import Components
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.prediction import family_hyper
+from spdekit.posterior.observations.densities import Observed
+from spdekit.posterior.predict.prediction import family_hyper
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from spdekit.errors import InputError, listing
 from spdekit.families.base import Family
 from spdekit.plot import diagnostics
 from spdekit.posterior import checks
-from spdekit.posterior.checks import pictures
+from spdekit.posterior.checks import plot_data as pictures
 from spdekit.posterior.mixture import Posterior
 
 _NEEDS = {

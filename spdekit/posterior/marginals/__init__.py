@@ -1,0 +1,1 @@
+"""The distributions of single quantities: latent values, linear predictors and hyperparameters."""

@@ -1,0 +1,1 @@
+"""Random draws: from a fit, from MCMC chains, and from the prior."""

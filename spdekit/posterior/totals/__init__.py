@@ -1,0 +1,1 @@
+"""Weighted totals and means over groups of rows, such as years or polygons."""
