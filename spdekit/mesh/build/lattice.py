@@ -14,11 +14,11 @@ from spdekit.geo.crs import crs_of
 from spdekit.mesh.build.cleaning import segments_of
 from spdekit.mesh.build.fill import EdgeLimits, seeds_in, subdivide
 from spdekit.mesh.build.frame import Frame
-from spdekit.mesh.plane import TriangleMesh
 from spdekit.mesh.build.shapes import planar_crs
 from spdekit.mesh.build.sizes import RESOLUTION, as_width, check_count
 from spdekit.mesh.build.triangulate import triangulate
 from spdekit.mesh.build.zones import rounded_outline
+from spdekit.mesh.plane import TriangleMesh
 
 _GRADING_ANGLE = 26.0  # the larger the smallest angle, the more slowly triangles grow away from the grid
 

@@ -16,13 +16,13 @@ from spdekit.mesh.base import MAX_VERTICES
 from spdekit.mesh.build.cleaning import DRIFT, clean_lines, nearest_on, node, repaired, valid_area
 from spdekit.mesh.build.fill import EdgeLimits, refine, seeds_in, subdivide
 from spdekit.mesh.build.frame import Frame
-from spdekit.mesh.plane import TriangleMesh
-from spdekit.mesh.build.unsnap import restore_mesh, restore_shape
 from spdekit.mesh.build.shapes import as_lines, as_polygons, planar_crs, single_parts
 from spdekit.mesh.build.sizes import RESOLUTION, Sizes, as_number, check_count, choose_sizes, convex_hull, diameter_of
 from spdekit.mesh.build.thinning import as_keys, thin
 from spdekit.mesh.build.triangulate import MAX_MIN_ANGLE, Triangulation
+from spdekit.mesh.build.unsnap import restore_mesh, restore_shape
 from spdekit.mesh.build.zones import Zones, make_zones, simplified_boundary, widened
+from spdekit.mesh.plane import TriangleMesh
 
 # Undoing the snapping moves vertices slightly, so the limits are met with a little to spare.
 _EDGE_MARGIN, _ANGLE_MARGIN = 0.995, 0.3
