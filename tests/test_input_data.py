@@ -192,3 +192,11 @@ def test_the_limit_on_a_factor_follows_the_memory(monkeypatch):
     monkeypatch.setattr(supernodes, "memory", lambda: 16_000)
     with pytest.raises(sk.InputError, match=r"the limit is 1,000 with .* of memory"):
         model("zinc ~ f(x, y)").fit(DATA)
+
+
+def test_a_dataset_as_data_says_how_to_make_a_table():
+    raster = xr.Dataset({"z": (("y", "x"), np.eye(3))}, coords={"y": [0, 1, 2], "x": [0, 1, 2]})
+    with pytest.raises(sk.InputError, match="to_dataframe"):
+        sk.Model("z ~ x").fit(raster)
+    with pytest.raises(sk.InputError, match="to_dataframe"):
+        sk.krige(raster, "z")

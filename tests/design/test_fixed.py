@@ -289,3 +289,10 @@ def test_terms_add_up_and_need_only_their_own_columns(data):
     for bad in ("w", [], 3):
         with pytest.raises(sk.InputError, match="must choose from"):
             found.predict(terms=bad)
+
+
+def test_a_factor_with_one_level_warns():
+    data = {"z": [1.0, 2.0, 4.0, 3.0, None], "soil": ["clay"] * 4 + ["sand"]}
+    with pytest.warns(sk.SpdekitWarning, match="soil has no effect"):
+        fit = sk.Model("z ~ soil").fit(data)
+    assert list(fit.fixed.index) == ["Intercept"]

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -29,3 +30,12 @@ def test_a_line_shows_each_basis_function_or_their_sum(ax):
     mesh = mesh_1d([0, 1, 3, 4], degree=2, boundary="cyclic")
     assert len(mesh.plot(ax).lines) == mesh.n + 1
     np.testing.assert_allclose(mesh.plot(ax, [7, 7, 7]).lines[-2].get_ydata(), 7)
+
+
+@pytest.mark.parametrize("build", [lambda: sk.mesh_sphere(2), lambda: sk.mesh_lattice(range(4), range(4))])
+def test_a_field_on_a_mesh_has_a_labelled_colour_bar(build):
+    mesh = build()
+    for values, label in [(np.arange(mesh.n), "value"), (pd.Series(range(mesh.n), name="sd"), "sd")]:
+        ax = Figure().subplots()
+        assert mesh.plot(ax, values) is ax and ax.get_aspect() == 1
+        assert ax.figure.axes[1].get_ylabel() == label

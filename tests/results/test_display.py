@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pyproj
@@ -44,3 +46,25 @@ def test_the_summary_names_the_factors_of_a_product():
     data = {"z": np.sin(np.arange(6)), "t": [0, 1, 2] * 2, "site": list("aaabbb")}
     model = sk.Model("z ~ u(t, replicate=site)", effects={"u": sk.AR1(sigma=1, rho=0.5)})
     assert "u: AR1 by IID with 6 values" in model.fit(data).summary()
+
+
+@pytest.mark.parametrize(("step", "unit"), [("YS", "1 year"), ("QS", "3 months"), ("W", "7 days"), ("6h", "6 hours")])
+def test_the_summary_names_the_unit_of_time(step, unit):
+    data = pd.DataFrame({"t": pd.date_range("2020-01-01", periods=12, freq=step), "z": np.sin(np.arange(12))})
+    family = sk.families.Gaussian(sigma=0.3)
+    model = sk.Model("z ~ u(t, replicate=site)", effects={"u": sk.AR1(sigma=1, rho=0.5)}, family=family)
+    assert f"time in units of {unit}\n" in model.fit(data.assign(site="a")).summary()
+    assert "units" not in model.fit(data.assign(site="a", t=range(12))).summary()
+
+
+def test_results_that_have_no_file_format_say_so_and_pickle(tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(20, 2)), columns=["z", "a"])
+    ring = [[(k - 1) % 20, (k + 1) % 20] for k in range(20)]
+    average = sk.average_models(
+        lambda sd: sk.Model("z ~ a", family=sk.families.Gaussian(sigma=sd)), {"sd": np.linspace(0.4, 2.4, 11)}, data
+    )
+    for result in (sk.spatial_regression("z ~ a", data, ring), average):
+        with pytest.raises(sk.InputError, match="cannot be saved"):
+            result.save(tmp_path / "result.spdekit")
+        pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(result)).fixed, result.fixed)

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from matplotlib.figure import Figure
 
 import spdekit as sk
 
@@ -99,3 +100,15 @@ def test_lattices_are_images():
         fit = fitted("u(row, column)", cells, u=effect)
         expected = fit.predict(terms="u")["mean"].to_numpy().reshape(4, 5)
         np.testing.assert_allclose(fit.plot()[0].collections[0].get_array(), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("diffusing", [False, True])
+def test_a_global_map_names_its_axes_and_its_date(diffusing):
+    rng, mesh, days = np.random.default_rng(0), sk.mesh_sphere(2), pd.date_range("2020-01-01", periods=3)
+    data = pd.DataFrame(rng.uniform(-80, 80, (30, 2)), columns=["lon", "lat"]).assign(day=np.tile(days, 10))
+    field = sk.Kronecker(sk.Matern(mesh, range=2e4, sigma=5), sk.AR1(rho=0.5))
+    field = sk.Diffusion(mesh, sk.mesh_1d(days), range=2e4, sigma=5, time_range=5) if diffusing else field
+    model = sk.Model("z ~ f(lon, lat, day)", effects={"f": field}, family=sk.families.Gaussian(sigma=1))
+    ax = model.fit(data.assign(z=data.lat / 10)).plot(ax=Figure().subplots(1, 2))[0]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("longitude", "latitude")
+    assert ax.get_title().endswith(" 2020-01-03: mean")

@@ -85,3 +85,11 @@ def test_on_a_raster_the_set_holds_jointly_in_fresh_draws(fit):
 def test_bad_requests_are_refused(fit, threshold, options, message):
     with pytest.raises(sk.InputError, match=message):
         fit.excursions(NEW, threshold, **options)
+
+
+def test_a_threshold_in_untransformed_units_warns():
+    fit = sk.Model("log(zinc) ~ 1").fit({"zinc": np.geomspace(250, 1000, 20)})
+    for ask in (fit.exceedance, fit.excursions):
+        with pytest.warns(sk.SpdekitWarning, match="looks like a value of zinc"):
+            ask(None, 500)
+    np.testing.assert_allclose(fit.exceedance(None, np.log(500)), 0.5, atol=0.01)
