@@ -16,11 +16,12 @@ import xarray as xr
 
 import spdekit as sk
 from spdekit.posterior.predict.targets import Target
+from spdekit.results.fit import posterior_of
 
 
 def linear_predictor(fit, draws, new):
     """The draws of η at new rows."""
-    specification = fit._posterior.specification
+    specification = posterior_of(fit).specification
     target = Target(specification, new, "link")
     rows = specification.design.rows(target.predictor, next(target.tables(len(new)))[1])
     x = np.concatenate([draws[name].values for name in specification.design.supports], axis=2)

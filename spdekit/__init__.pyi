@@ -44,6 +44,7 @@ from .linalg import qinv as qinv
 from .linalg import qlogdet as qlogdet
 from .linalg import qsample as qsample
 from .linalg import qsolve as qsolve
+from .loading import load as load
 from .mesh import SphereMesh as SphereMesh
 from .mesh import TriangleMesh as TriangleMesh
 from .mesh import make_A as make_A
@@ -56,7 +57,6 @@ from .mesh import nonconvex_hull as nonconvex_hull
 from .model import Model as Model
 from .posterior.sampling.chains import mcmc_summary as mcmc_summary
 from .results.fit import Fit as Fit
-from .storage import load as load
 from .workflows.averaging import average_models as average_models
 from .workflows.cross_validation import cross_validate as cross_validate
 from .workflows.point_process import point_process as point_process

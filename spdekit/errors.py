@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import importlib
-import os
-import sys
-import warnings
 from collections.abc import Iterable
 from itertools import islice
-from types import FrameType, ModuleType
+from types import ModuleType
 
 
 class SpdekitError(Exception):
@@ -35,16 +32,6 @@ class MissingExtraError(SpdekitError, ImportError):
 
 class SpdekitWarning(UserWarning):
     """Base class of every warning that spdekit gives."""
-
-
-def warn(message: str) -> None:
-    """Give a `SpdekitWarning` that points at the first caller outside the package."""
-    package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SpdekitWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

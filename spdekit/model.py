@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spdekit import families
 from spdekit.assembly.binding import bind
-from spdekit.assembly.coefficients import check_fixed
-from spdekit.assembly.parts import SOLE
-from spdekit.assembly.specification import Specification
+from spdekit.assembly.blueprint import SOLE, Blueprint
 from spdekit.common.arguments import as_count, as_flag, as_generator
 from spdekit.common.display import brief, facts
 from spdekit.common.running import check_executor, progress_bar, thread_count
-from spdekit.design.formula import parse
 from spdekit.errors import InputError, listing
+from spdekit.families.base import Family
 from spdekit.inference.evaluator import Evaluator
 from spdekit.inference.integration.integral import MAX_GRID_DIMENSION, METHODS
 from spdekit.inference.integration.integral import integrate as integrate_over
@@ -32,32 +29,8 @@ from spdekit.posterior.sampling.chains import as_dataset, check_size
 from spdekit.posterior.sampling.simulation import simulate
 from spdekit.results.fit import Fit
 
-
-def as_family(family: Any) -> families.Family:
-    """A family from an instance or from its lower-case name."""
-    if isinstance(family, families.Family):
-        return family
-    known = {name.lower(): getattr(families, name) for name in families.__all__ if name != "Family"}
-    key = family.lower().replace("_", "") if isinstance(family, str) else None
-    if key not in known:
-        raise InputError(
-            f"family must be an instance from sk.families, or one of {listing(known, 20)}, not {family!r}."
-        )
-    return known[key]()
-
-
-def _check_effects(effects: Any, keys: Any) -> None:
-    if not isinstance(effects, Mapping):
-        raise InputError("effects must be a dict from the names in the formula to latent models.")
-    for name, effect in effects.items():
-        if not (isinstance(name, str) and name.isidentifier()) or name in {"offset", "fixed", "Intercept", SOLE, *keys}:
-            raise InputError(
-                f"{name!r} cannot name an effect. Choose a plain word that names nothing else in the model."
-            )
-        if not isinstance(effect, LatentModel | Copy):
-            raise InputError(f"effects[{name!r}] must be a latent model, such as sk.Matern(mesh), not {effect!r}.")
-        if isinstance(effect, Copy) and not isinstance(effects.get(effect._source), LatentModel):
-            raise InputError(f"{name} copies {effect._source!r}, which must be another effect and not itself a copy.")
+if TYPE_CHECKING:
+    from spdekit.typing import FixedPrior
 
 
 class Model:
@@ -75,36 +48,14 @@ class Model:
     """
 
     def __init__(
-        self, formula: Any, *, effects: Mapping[str, Any] | None = None, family: Any = "gaussian", fixed: Any = None
+        self,
+        formula: str | Mapping[str, str],
+        *,
+        effects: Mapping[str, LatentModel | Copy] | None = None,
+        family: str | Family | Mapping[str, str | Family] = "gaussian",
+        fixed: FixedPrior = None,
     ) -> None:
-        keyed = [list(given) for given in (formula, family) if isinstance(given, Mapping)]
-        keys = keyed[0] if keyed else [SOLE]
-        if not keys or not all(isinstance(key, str) for key in keys):
-            raise InputError("A dict of formulas or families needs at least one key, and its keys must be text.")
-        if keyed and set(keys) != set(keyed[-1]):
-            raise InputError(f"formula has the keys {listing(keys)}, but family has {listing(keyed[-1])}.")
-        _check_effects({} if effects is None else effects, keys)
-        check_fixed(fixed)
-        self._effects = dict(effects or {})
-        self._fixed = dict(fixed) if isinstance(fixed, Mapping) else fixed
-        if isinstance(formula, Mapping):
-            self._formulas = {key: parse(formula[key], self._effects) for key in keys}
-        else:
-            self._formulas = dict.fromkeys(keys, parse(formula, self._effects))
-        self._families = {key: as_family(family[key] if isinstance(family, Mapping) else family) for key in keys}
-        self._check_terms()
-
-    def _check_terms(self) -> None:
-        called = {call.name for formula in self._formulas.values() for call in formula.calls}
-        copied = {effect._source for effect in self._effects.values() if isinstance(effect, Copy)}
-        unused = [name for name in self._effects if name not in called | copied]
-        if unused:
-            raise InputError(f"The formula never calls the effect {listing(unused)}. Add {unused[0]}(...), or drop it.")
-        if not (called or any(formula.fixed for formula in self._formulas.values())):
-            raise InputError("The formula has no term to estimate.")
-
-    def _bind(self, data: Any) -> Specification:
-        return bind(self._formulas, self._families, self._effects, self._fixed, data)
+        self._blueprint = Blueprint.of(formula, effects, family, fixed)
 
     def fit(
         self,
@@ -139,7 +90,7 @@ class Model:
         check_executor(executor)
         threads = thread_count(threads)
         with blas_threads(1), progress_bar(progress, "Preparing") as bar:
-            specification = self._bind(data)
+            specification = bind(self._blueprint, data)
             if integrate == "grid" and specification.hyper.size > MAX_GRID_DIMENSION:
                 raise InputError(
                     f"integrate='grid' handles up to {MAX_GRID_DIMENSION} hyperparameters, and this model has "
@@ -150,9 +101,9 @@ class Model:
             peak = find_peak(evaluator)
             bar.set_description_str("Integrating", refresh=False)
             integral, points = integrate_over(evaluator, peak, integrate)
-            fit = Fit(self, Posterior(specification, evaluator.system, integral, points, threads))
-        warn_if_serious(fit._posterior)
-        return fit
+            posterior = Posterior(specification, evaluator.system, integral, points, threads)
+        warn_if_serious(posterior)
+        return Fit(posterior)
 
     def mcmc(
         self,
@@ -187,7 +138,7 @@ class Model:
         warmup = max(200, steps // 5) if warmup is None else as_count(warmup, "warmup")
         total = as_count(chains, "chains") * (warmup + steps)
         with blas_threads(1), progress_bar(progress, "Sampling", total) as bar:
-            specification = self._bind(data)
+            specification = bind(self._blueprint, data)
             problem = specification.problem
             check_size(chains, draws, problem.n)
             evaluator = Evaluator(System(problem), thread_count(None))
@@ -218,7 +169,7 @@ class Model:
         """
         truth = as_flag(truth, "truth")
         with blas_threads(1):
-            return simulate(self._formulas, self._families, self._effects, self._fixed, data, seed=seed, truth=truth)
+            return simulate(self._blueprint, data, seed=seed, truth=truth)
 
     def __repr__(self) -> str:
         return "\n  ".join(["Model", *(f"{name}: {text}" if name != SOLE else text for name, text in self._lines())])
@@ -227,6 +178,12 @@ class Model:
         return facts("Model", self._lines())
 
     def _lines(self) -> list[tuple[str, str]]:
-        lines = [(key, f"{formula.text}   [{self._families[key]!r}]") for key, formula in self._formulas.items()]
-        lines += [(name, repr(effect)) for name, effect in self._effects.items()]
-        return lines if self._fixed is None else [*lines, ("fixed", brief(self._fixed))]
+        stated = self._blueprint
+        lines = [(key, f"{one.text}   [{stated.likelihoods[key].family!r}]") for key, one in stated.formulas.items()]
+        lines += [(name, repr(effect)) for name, effect in stated.effects.items()]
+        return lines if stated.fixed is None else [*lines, ("fixed", brief(stated.fixed))]
+
+
+def blueprint_of(model: Model) -> Blueprint:
+    """The model as the other packages see it."""
+    return model._blueprint

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from spdekit.common.arrays import Floats
-from spdekit.errors import InputError, listing, require, warn
+from spdekit.common.notices import warn
+from spdekit.errors import InputError, listing, require
 from spdekit.families import Gaussian
 from spdekit.kriging.rounds import fit_adaptively, warn_if_coarse
 from spdekit.kriging.spaces import Space, choose_space
 from spdekit.kriging.survey import read_survey, warn_of_strays
 from spdekit.latent.spde.matern import Matern
-from spdekit.mesh import Mesh
+from spdekit.mesh import Mesh, basis_of
 from spdekit.model import Model
 from spdekit.results.fit import Fit
 
@@ -88,15 +89,16 @@ class SPDERegressor(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self, "hyper_")
         table = self._table(validate_data(self, X, dtype=float, reset=False))
-        inside = self.mesh_._basis(table[["x", "y"]].to_numpy())[1]
+        inside = basis_of(self.mesh_).evaluate(table[["x", "y"]].to_numpy())[1]
         result = np.empty((len(table), 2))
         if inside.any():
             result[inside] = self._fit.predict(table[inside])[["mean", "sd"]]
         if not inside.all():
             hint = " As most are, check the units and the order of the columns." * bool(inside.mean() < 0.5)
             warn(
+                "outside",
                 f"Rows {listing(np.flatnonzero(~inside))} of X are beyond the mesh, so only the intercept and the "
-                f"covariates predict them. To use the field there, give a wider mesh=.{hint}"
+                f"covariates predict them. To use the field there, give a wider mesh=.{hint}",
             )
             result[~inside] = self._fit.predict(table[~inside], terms="fixed")[["mean", "sd"]]
             sigma = np.hypot(*self.hyper_.loc["field.sigma", ["mean", "sd"]])

@@ -6,8 +6,10 @@ from scipy import stats
 from scipy.linalg import null_space
 
 import spdekit as sk
+from spdekit.assembly.binding import bind
 from spdekit.inference.evaluator import evaluate
 from spdekit.inference.system import System
+from spdekit.model import blueprint_of
 
 
 def square(n=9, low=-0.2, high=1.2):
@@ -54,9 +56,17 @@ def assert_summary(table, mean, sd, tolerance=1e-8):
     np.testing.assert_allclose(np.ravel(table["sd"]), sd, rtol=tolerance)
 
 
+def specification_of(model, data):
+    return bind(blueprint_of(model), data)
+
+
 def assert_gradient(model, data, tolerance=1e-6):
+    assert_problem_gradient(specification_of(model, data).problem, tolerance)
+
+
+def assert_problem_gradient(problem, tolerance=1e-6):
     """The engine's gradient against five-point differences of its log density, away from the starting values."""
-    system = System(model._bind(data).problem)
+    system = System(problem)
     start = system.problem.hyper.start
     theta = start + np.random.default_rng(1).uniform(-0.3, 0.3, len(start))
     step, expected = 2e-3, []

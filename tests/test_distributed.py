@@ -121,7 +121,7 @@ def test_only_the_chunks_that_are_asked_for_are_read():
 def test_the_field_is_not_conditioned_again_for_each_chunk(name, times, monkeypatch):
     fit, calls, at = fitted(name), [], Posterior.at
     monkeypatch.setattr(Posterior, "at", staticmethod(lambda *arguments: calls.append(1) or at(*arguments)))
-    monkeypatch.delattr(Posterior, "_solved")
+    monkeypatch.delattr(Posterior, "solved_variances")
     fit.predict(raster().chunk(x=6, y=5)).compute()
     assert len(calls) == times
 

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 from support import shared
 
+from spdekit.model import blueprint_of
+
 CASES = """fem spdetoy meuse meuse_fractional parana_gamma pcod_hurdle rongelap tokyo co2_sphere ozone_replicates
 germany_bym2 scotland_bym"""
 
@@ -25,7 +27,7 @@ def test_munich_has_a_far_higher_mode_than_the_recorded_one(monkeypatch):
     model, data, _ = munich()
     fit, columns, structures = model.fit(data), [], []
     for name, column in (("district", "location"), ("built", "year"), ("size", "floor_size")):
-        R = model._effects[name].precision(sigma=1).toarray()
+        R = blueprint_of(model).effects[name].precision(sigma=1).toarray()
         basis = null_space(np.ones((1, len(R))))
         columns.append(basis[fit.effects[name].index.get_indexer(data[column])])
         structures.append(basis.T @ R @ basis)

@@ -16,6 +16,7 @@ import scipy.io
 
 import spdekit as sk
 from parts.measuring import ROOT, THREADS, Skip, reference, timed
+from spdekit.results.fit import posterior_of
 
 HERE = Path(__file__).resolve().parent
 HYPER = ("field.range", "field.sigma", "obs.sigma")
@@ -86,7 +87,7 @@ def compare(name, cases, library, repeats):
     seconds, fit = timed(lambda: fit_ours(*fresh.pop()), repeats)
     mesh, coords, *rest = describe(name, cases, data)
     theirs = fit_tmb(library, mesh, data[coords].to_numpy(), *rest, repeats)
-    mode = fit._posterior.specification.hyper.reported(fit._posterior.integral.mode)
+    mode = posterior_of(fit).specification.hyper.reported(posterior_of(fit).integral.mode)
     theta = np.log([mode[row] for row in HYPER if row in mode]).ravel()
     gap = float(np.max(np.abs(theta - theirs["theta"]) / theirs["theta_se"]))
     return {

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from spdekit.assembly.blueprint import SOLE, Blueprint
 from spdekit.assembly.coefficients import coefficients, level
-from spdekit.assembly.parts import SOLE, Part, split, stack_table
+from spdekit.assembly.parts import Part, split
 from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Bools, Floats
 from spdekit.design import random
 from spdekit.design.design import Design, Predictor, Rows
 from spdekit.design.fixed import FixedTerms
 from spdekit.design.formula import Call, Formula
-from spdekit.design.stack import Stack
+from spdekit.design.stack import Stack, table_of
 from spdekit.design.table import Table
 from spdekit.errors import InputError
-from spdekit.families.base import Family
-from spdekit.hyper import HyperSpace, Parameter
+from spdekit.hyper import Hyperparameter, HyperSpace
 from spdekit.latent.base import Context, LatentModel
-from spdekit.latent.copy import Copy
+from spdekit.latent.definition import Definition, definition_of
 from spdekit.latent.generic.iid import IID
 from spdekit.latent.kronecker import Kronecker
 from spdekit.latent.supports.base import Support
@@ -36,7 +36,7 @@ def _predictors(parts: Mapping[str, Part], stack: Stack | None) -> tuple[dict[st
         if part.formula not in by_formula:
             table = part.fitted
             if stack is not None and not several and key != SOLE:
-                table = stack_table(stack).take(np.concatenate([stack.index(k)[p.observed] for k, p in parts.items()]))
+                table = table_of(stack).take(np.concatenate([stack.index(k)[p.observed] for k, p in parts.items()]))
             fixed = FixedTerms(part.formula.fixed, table)
             by_formula[part.formula] = Predictor(part.formula, fixed, len(names))
             names += [f"{key}.{name}" if several else name for name in fixed.names]
@@ -54,14 +54,11 @@ def _check_reach(call: Call, located: list[tuple[Table, Bools]]) -> None:
             )
 
 
-def _latents(
-    effects: Mapping[str, Any], parts: Mapping[str, Part], copies: Mapping[str, str]
-) -> tuple[dict[str, LatentModel], dict[str, Support]]:
+def _latents(blueprint: Blueprint, parts: Mapping[str, Part]) -> tuple[dict[str, LatentModel], dict[str, Support]]:
+    """Each effect's model, with its replicates, and the levels or nodes that it has in these data."""
     latents, supports = {}, {}
-    for name, effect in effects.items():
-        if name in copies:
-            continue
-        uses = [(c, p.table) for p in parts.values() for c in p.formula.calls if copies.get(c.name, c.name) == name]
+    for name, effect in blueprint.latents.items():
+        uses = [(c, p.table) for p in parts.values() for c in p.formula.calls if blueprint.source(c) == name]
         replicated = {call.replicate is not None for call, _ in uses}
         if len(replicated) > 1:
             raise InputError(f"{name} has replicate= in one term but not in another. Give it in all, copies included.")
@@ -71,7 +68,7 @@ def _latents(
             raise InputError(f"The arguments of {uses[0][0].text} are missing in every row.")
         for call in dict.fromkeys(call for call, _ in uses):
             _check_reach(call, [(t, usable) for (c, t), (_, usable, _) in zip(uses, found, strict=True) if c is call])
-        supports[name] = latents[name]._support([given for given, usable, _ in found if usable.any()])
+        supports[name] = definition_of(latents[name]).support([given for given, usable, _ in found if usable.any()])
     return latents, supports
 
 
@@ -88,9 +85,9 @@ def _fitted_rows(design: Design, predictor: Predictor, part: Part) -> Rows:
 
 def _level_and_scale(part: Part, rows: Rows, estimating: bool) -> tuple[float, float]:
     """The response's mean on the link scale, and its spread around the nearest that the fixed terms get to that."""
-    working = part.family._working(part.y, **part.columns) - rows.offset - part.family._offset(**part.columns)
+    working = part.likelihood.guess(part.y, **part.columns) - rows.offset - part.likelihood.offset(**part.columns)
     centre = float(working.mean())
-    if not part.family._has_units:
+    if not part.likelihood.has_units:
         return centre, 1.0
     if np.ptp(working) <= 1e-14 * abs(centre):
         if estimating:
@@ -101,12 +98,16 @@ def _level_and_scale(part: Part, rows: Rows, estimating: bool) -> tuple[float, f
     return centre, float(np.sqrt(np.mean((working - rows.X @ level(rows.X, np.full(len(working), centre))) ** 2)))
 
 
-def _context(columns: slice, rows: Mapping[str, Rows], scales: Mapping[str, float], copy: str | None) -> Context | None:
-    """The size of effect that would matter to the likelihoods that it enters, given the weights that it enters with."""
-    sizes, used = [], []
+def _context(design: Design, name: str, rows: Mapping[str, Rows], scales: Mapping[str, float]) -> Context | None:
+    """The size of effect that would matter to the likelihoods that a term enters, given the weights that it has there.
+
+    None if it enters no likelihood, as for an effect that is used only through its copies.
+    """
+    sizes, used, columns = [], [], design.slices[design.copies.get(name, name)]
     for key, own in rows.items():
-        if copy is None or copy in own.Z.parts:
-            A = own.Z.holding(own.Z.base.data if copy is None else own.Z.parts[copy])[:, columns]
+        data = own.Z.parts.get(name) if design.varies(name) else own.Z.base.data
+        if data is not None:
+            A = own.Z.holding(data)[:, columns]
             weights: Floats = abs(A).sum(axis=1)
             if weights.any():
                 sizes.append(scales[key] / np.sqrt(np.mean(weights[weights > 0] ** 2)))
@@ -117,40 +118,42 @@ def _context(columns: slice, rows: Mapping[str, Rows], scales: Mapping[str, floa
 
 
 def _parameters(
-    effects: Mapping[str, Any], latents: Mapping[str, LatentModel], design: Design, rows: Any, scales: Any
-) -> dict[str, tuple[Parameter, ...]]:
-    contexts = {name: _context(design.slices[name], rows, scales, None) for name in latents}
-    copied = {name: _context(design.slices[source], rows, scales, name) for name, source in design.copies.items()}
+    blueprint: Blueprint, definitions: Mapping[str, Definition], design: Design, contexts: dict[str, Context | None]
+) -> dict[str, tuple[Hyperparameter, ...]]:
+    """Each effect's hyperparameters, with default priors on the scale of its context."""
     for name, source in design.copies.items():
-        contexts[source] = contexts[source] or copied[name]
+        contexts[source] = contexts[source] or contexts[name]
     owners = {}
-    for name, effect in effects.items():
+    for name in blueprint.effects:
         context = contexts[design.copies.get(name, name)] or Context()
-        if name in latents:
-            owners[name] = latents[name]._parameters(design.supports[name], context)
+        if name in definitions:
+            owners[name] = definitions[name].parameters(design.supports[name], context)
         else:
-            owners[name] = (effect._parameter((copied[name] or context).scale / context.scale),)
+            owners[name] = (blueprint.copies[name].parameter((contexts[name] or context).scale / context.scale),)
     return owners
 
 
-def bind(
-    formulas: Mapping[str, Formula], families: Mapping[str, Family], effects: Mapping[str, Any], fixed: Any, data: Any
-) -> Specification:
-    parts = split(formulas, families, data, effects)
+def bind(blueprint: Blueprint, data: Any) -> Specification:
+    """The model on these data."""
+    parts = split(blueprint, data)
     stack = data if isinstance(data, Stack) else None
     predictors, names = _predictors(parts, stack)
-    copies = {name: effect._source for name, effect in effects.items() if isinstance(effect, Copy)}
-    latents, supports = _latents(effects, parts, copies)
-    design = Design(supports, copies, len(names))
+    latents, supports = _latents(blueprint, parts)
+    definitions = {name: definition_of(latent) for name, latent in latents.items()}
+    loaded = frozenset(name for name, own in definitions.items() if own.loadings(supports[name]) is not None)
+    design = Design(supports, {name: copy.source for name, copy in blueprint.copies.items()}, len(names), loaded)
     rows = {key: _fitted_rows(design, predictors[key], part) for key, part in parts.items()}
 
     centres, scales = {}, {}
     for key, part in parts.items():
-        declared = [*part.family._declared, *(p for latent in latents.values() for p in latent._declared)]
-        centres[key], scales[key] = _level_and_scale(part, rows[key], not all(p._fixed for p in declared))
+        declared = [*part.likelihood.declared, *(p for own in definitions.values() for p in own.declared)]
+        centres[key], scales[key] = _level_and_scale(part, rows[key], not all(p.fixed for p in declared))
+    owners = {key: part.likelihood.parameters(scales[key]) for key, part in parts.items()}
+    contexts = {name: _context(design, name, rows, scales) for name in blueprint.effects}
+    hyper = HyperSpace(owners | _parameters(blueprint, definitions, design, contexts))
+
     weights = {key: 1 / (scales[key] * np.sqrt(len(part.y))) for key, part in parts.items()}
     X = np.vstack([rows[key].X * weights[key] for key in parts])
     centre = np.concatenate([np.full(len(part.y), centres[key] * weights[key]) for key, part in parts.items()])
-    owners = {key: part.family._parameters(scales[key]) for key, part in parts.items()}
-    hyper = HyperSpace(owners | _parameters(effects, latents, design, rows, scales))
-    return Specification(parts, predictors, latents, design, coefficients(fixed, names, X, centre), hyper, stack, rows)
+    fixed = coefficients(blueprint.fixed, names, X, centre)
+    return Specification(blueprint, parts, predictors, latents, design, fixed, hyper, stack, rows)

@@ -11,10 +11,13 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from spdekit.common.arrays import Bools, Floats
-from spdekit.errors import InputError, listing, warn
+from spdekit.common.names import match_term
+from spdekit.common.notices import warn
+from spdekit.errors import InputError, listing
 from spdekit.latent.precision.fixed import Constant
 from spdekit.linalg import Pattern
 from spdekit.priors import Flat, Normal
+from spdekit.priors.normal import moments
 
 DEFAULT_SD = 10.0  # of each orthonormal combination of the fixed terms, in units of the linear predictor's scale
 
@@ -42,12 +45,11 @@ def _stated(fixed: Any, names: Sequence[str]) -> tuple[Floats, Floats, Bools, Bo
     """The mean and a root R of the precision RᵀR that the user stated, and which coefficients are default and flat."""
     p = len(names)
     if isinstance(fixed, Normal):
-        mean, precision = fixed._moments(p, "the fixed effects")
+        mean, precision = moments(fixed, p, "the fixed effects")
         return np.array(mean), np.linalg.cholesky(precision).T, np.zeros(p, bool), np.zeros(p, bool)
     priors = [fixed] * p
     if isinstance(fixed, Mapping):
-        spelled = {"".join(name.split()): name for name in names}
-        meant = {key: key if key in names else spelled.get("".join(str(key).split())) for key in fixed}
+        meant = {key: match_term(names, key) for key in fixed}
         if unknown := [key for key, name in meant.items() if name is None]:
             raise InputError(f"fixed names {listing(unknown)}, but the fixed effects are {listing(names, 30)}.")
         by_name = {name: fixed[key] for key, name in meant.items()}
@@ -55,7 +57,7 @@ def _stated(fixed: Any, names: Sequence[str]) -> tuple[Floats, Floats, Bools, Bo
     mean, root = np.zeros(p), np.zeros((p, p))
     for k, prior in enumerate(priors):
         if isinstance(prior, Normal):
-            centre, precision = prior._moments(1, names[k])
+            centre, precision = moments(prior, 1, names[k])
             mean[k], root[k, k] = centre[0], np.sqrt(precision[0, 0])
     return (
         mean,
@@ -108,7 +110,7 @@ def coefficients(fixed: Any, names: list[str], X: Floats, centre: Floats) -> Coe
     if cause:
         raise InputError(f"{cause} Drop a term, or give fixed= a Normal prior.")
     if cause := _collinear(reduced, names):
-        warn(f"{cause} Only the prior tells them apart.")
+        warn("collinear", f"{cause} Only the prior tells them apart.")
     # A default coefficient keeps its marginal in Zellner's prior. Conditioning on the stated ones instead would hold
     # the slope of a covariate far from zero, such as a year, at nothing as soon as the intercept had its own prior.
     spanning = vague if cause else np.ones(p, bool)

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spdekit.assembly.blueprint import SOLE, Blueprint
 from spdekit.common.arrays import Floats, Ints
+from spdekit.common.notices import warn
 from spdekit.design.expressions import as_numbers, check_columns
 from spdekit.design.formula import Formula
-from spdekit.design.places import fitted_table, places_in
-from spdekit.design.stack import Stack
+from spdekit.design.places import fitted_table
+from spdekit.design.stack import Stack, table_of
 from spdekit.design.table import Fault, Table, as_frame
-from spdekit.errors import InputError, listing, warn
-from spdekit.families.base import Family
-
-SOLE = "obs"  # the key of the only likelihood
+from spdekit.errors import InputError, listing
+from spdekit.families.likelihood import Likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Part:
     """One likelihood. `observed` numbers the table's rows that have a response; `y` and `columns` are for those."""
 
     formula: Formula
-    family: Family
+    likelihood: Likelihood
     table: Table
     observed: Ints
     y: Floats
@@ -38,13 +38,13 @@ class Part:
 
 
 def family_columns(
-    family: Family, data: pd.DataFrame, y: Floats | None = None, roles: Any = None
+    likelihood: Likelihood, data: pd.DataFrame, y: Floats | None = None, roles: Collection[str] | None = None
 ) -> tuple[dict[str, Floats], list[Fault]]:
     """The family's extra columns, such as trials, and the rows that it cannot use. `roles` picks some columns."""
     columns, faults = {}, []
-    for role, name in family._columns.items():
+    for role, name in likelihood.columns.items():
         if roles is None or role in roles:
-            user = f"{type(family).__name__}({role}={name!r})"
+            user = f"{likelihood.name}({role}={name!r})"
             if y is None and name not in data.columns and role in ("trials", "exposure"):
                 unit = "a probability" if role == "trials" else "a rate"
                 raise InputError(f"{user} needs the column {name!r} in the new data. Set it to 1 to predict {unit}.")
@@ -54,8 +54,8 @@ def family_columns(
             faults.append(Fault(np.isinf(columns[role]), "invalid", f"{name!r} ({role}) is infinite", "Correct it."))
     finite = np.logical_and.reduce([np.ones(len(data), dtype=bool), *(np.isfinite(c) for c in columns.values())])
     with np.errstate(invalid="ignore"):
-        for rows, rule in family._invalid(y, **columns):
-            cause = f"The {type(family).__name__} family cannot use the data"
+        for rows, rule in likelihood.invalid(y, **columns):
+            cause = f"The {likelihood.name} family cannot use the data"
             faults.append(Fault(rows & finite, "invalid", cause, f"{rule[0].upper()}{rule[1:]}."))
     return columns, [fault for fault in faults if fault.rows.any()]
 
@@ -70,7 +70,7 @@ def _check_together(formula: Formula, effects: pd.DataFrame) -> None:
             raise InputError(f"{label} needs {listing(columns)} in the same entry of effects, but no row has them all.")
 
 
-def _part(key: str, formula: Formula, family: Family, table: Table) -> Part:
+def _part(key: str, formula: Formula, likelihood: Likelihood, table: Table) -> Part:
     response = formula.response
     if table.effects is not None:
         check_effects(table, formula.covariates)
@@ -85,17 +85,13 @@ def _part(key: str, formula: Formula, family: Family, table: Table) -> Part:
     if not np.isfinite(y).all():
         remedy = "Correct those values, or make them missing."
         raise Fault(~np.isfinite(y), "invalid", f"The response {response.text} is not finite", remedy).error(data.index)
-    columns, faults = family_columns(family, data, y)
+    columns, faults = family_columns(likelihood, data, y)
     if faults:
         raise faults[0].error(data.index)
-    doubt = family._doubt(y, **columns)
+    doubt = likelihood.doubt(y, **columns)
     if doubt:
-        warn(f"The response {response.text} {doubt}")
-    return Part(formula, family, table, observed, y, columns)
-
-
-def stack_table(stack: Stack, tag: Any = None) -> Table:
-    return stack._table(tag)
+        warn("response", f"The response {response.text} {doubt}")
+    return Part(formula, likelihood, table, observed, y, columns)
 
 
 def check_effects(table: Table, names: Collection[str]) -> None:
@@ -110,19 +106,19 @@ def check_effects(table: Table, names: Collection[str]) -> None:
         )
 
 
-def _own(data: Any, formula: Formula, family: Family, name: str, effects: Mapping[str, Any]) -> Table:
-    """A private copy of the columns that the model reads, so that later edits to the data cannot change the fit."""
+def _own(data: Any, name: str, blueprint: Blueprint, key: str) -> Table:
+    """A private copy of the columns that a likelihood reads, so that later edits to the data cannot change the fit."""
     if isinstance(data, Stack):
-        return stack_table(data)
-    frame = as_frame(data, name)
-    wanted = [*formula.columns, *family._columns.values()]
+        return table_of(data)
+    frame, formula = as_frame(data, name), blueprint.formulas[key]
+    wanted = [*formula.columns, *blueprint.likelihoods[key].columns.values()]
     check_columns(frame, wanted, "The model")
-    return fitted_table(frame, list(dict.fromkeys(wanted)), places_in(formula.calls, effects))
+    return fitted_table(frame, list(dict.fromkeys(wanted)), blueprint.places(formula))
 
 
 def _by_tag(stack: Stack, formulas: Mapping[str, Formula]) -> dict[str, Table]:
-    tables = {key: stack_table(stack, key) for key in formulas}
-    data = stack_table(stack).data
+    tables = {key: table_of(stack, key) for key in formulas}
+    data = table_of(stack).data
     claimed = np.bincount(np.concatenate([stack.index(key) for key in formulas]), minlength=len(data))
     for formula in formulas.values():
         stray = (claimed == 0) & ~formula.response.missing(data)
@@ -132,30 +128,30 @@ def _by_tag(stack: Stack, formulas: Mapping[str, Formula]) -> dict[str, Table]:
     return tables
 
 
-def split(
-    formulas: Mapping[str, Formula], families: Mapping[str, Family], data: Any, effects: Mapping[str, Any] | None = None
-) -> dict[str, Part]:
-    """`formulas` and `families` have the same keys. One table may serve them all."""
-    keyed = isinstance(data, Mapping) and any(isinstance(v, pd.DataFrame | Stack | Mapping) for v in data.values())
-    shared = len(set(formulas.values())) < len(formulas)
+def is_keyed(data: object) -> bool:
+    """Whether the data are a dict of tables by likelihood, and not one table given as a dict of columns."""
+    return isinstance(data, Mapping) and any(isinstance(v, pd.DataFrame | Stack | Mapping) for v in data.values())
+
+
+def check_keys(data: Collection[str], formulas: Collection[str]) -> None:
+    """A dict of tables needs one for each likelihood."""
+    if set(data) != set(formulas):
+        wanted = "one table" if list(formulas) == [SOLE] else f"the keys {listing(formulas)}"
+        raise InputError(f"The data have the keys {listing(data)}, but the model needs {wanted}.")
+
+
+def split(blueprint: Blueprint, data: Any) -> dict[str, Part]:
+    """Each likelihood's rows, from a tagged stack, a dict of tables, or one table that serves them all."""
+    formulas = blueprint.formulas
     if isinstance(data, Stack) and list(formulas) != [SOLE]:
         tables = _by_tag(data, formulas)
-    elif shared:
+    elif len(set(formulas.values())) < len(formulas):
         raise InputError(
             "One formula with a dict of families needs a Stack with those tags. Or give a formula for each."
         )
-    elif keyed and set(data) != set(formulas):
-        wanted = "one table" if list(formulas) == [SOLE] else f"the keys {listing(formulas)}"
-        raise InputError(f"The data have the keys {listing(data)}, but the model needs {wanted}.")
+    elif is_keyed(data):
+        check_keys(data, formulas)
+        tables = {key: _own(data[key], f"data[{key!r}]", blueprint, key) for key in formulas}
     else:
-        tables = {
-            key: _own(
-                data[key] if keyed else data,
-                formula,
-                families[key],
-                f"data[{key!r}]" if keyed else "data",
-                effects or {},
-            )
-            for key, formula in formulas.items()
-        }
-    return {key: _part(key, formulas[key], families[key], table) for key, table in tables.items()}
+        tables = {key: _own(data, "data", blueprint, key) for key in formulas}
+    return {key: _part(key, formulas[key], blueprint.likelihoods[key], table) for key, table in tables.items()}

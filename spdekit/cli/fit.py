@@ -37,13 +37,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from spdekit.assembly.parts import SOLE
+    from spdekit.assembly.blueprint import SOLE
     from spdekit.cli.model_file import ModelFile
+    from spdekit.model import blueprint_of
 
     source = ModelFile(arguments.model)
     check_outputs(arguments.out, None, [arguments.file, *source.inputs], ".spdekit")
-    model = source.model
-    columns = [*model._formulas[SOLE].columns, *model._families[SOLE]._columns.values()]
+    model, blueprint = source.model, blueprint_of(source.model)
+    columns = [*blueprint.formulas[SOLE].columns, *blueprint.likelihoods[SOLE].columns.values()]
     table = read_named(arguments.file, columns, arguments)
     if not arguments.quiet:
         say(f"read {len(table):,} rows; fitting")

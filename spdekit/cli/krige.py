@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _family(name: str) -> Any:
     from spdekit import families
-    from spdekit.model import as_family
+    from spdekit.families.lookup import as_family
 
     known = [known.lower() for known in families.__all__ if known != "Family"]
     if (key := name.lower().replace("_", "").replace("-", "")) not in known:
@@ -59,7 +59,7 @@ def _survey(arguments: argparse.Namespace) -> tuple[Any, Any]:
     """The table, and the places that have a value."""
     import pandas as pd
 
-    from spdekit.geo.names import find_column
+    from spdekit.common.names import find_column
     from spdekit.kriging.survey import coordinate_columns, has_geometry
 
     table = read(arguments.file, [arguments.value, *(arguments.coords or ())], arguments)

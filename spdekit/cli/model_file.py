@@ -10,8 +10,8 @@ from typing import Any
 
 import spdekit as sk
 from spdekit.cli.reading import read_shapes
+from spdekit.common.names import find_column
 from spdekit.errors import InputError, listing
-from spdekit.geo.names import find_column
 from spdekit.io.paths import existing_file
 from spdekit.storage import load_mesh
 from spdekit.storage.classes import built_in, distribution

@@ -55,8 +55,9 @@ def _setting(text: str) -> tuple[str, str]:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from spdekit.loading import load
     from spdekit.posterior.predict.targets import choose_part
-    from spdekit.storage import load
+    from spdekit.results.fit import posterior_of
 
     check_outputs(arguments.out, arguments.plot, filter(None, [arguments.fit, arguments.at]))
     at_table = arguments.at is not None and Path(arguments.at).suffix.lower() not in _RASTERS
@@ -68,12 +69,12 @@ def run(arguments: argparse.Namespace) -> None:
     if not arguments.quiet:
         say(f"read {arguments.fit}; predicting")
     try:
-        key = choose_part(fit._posterior.specification, "", arguments.part, arguments.scale)
+        key = choose_part(posterior_of(fit).specification, "", arguments.part, arguments.scale)
         result = _predict(fit, key, at_table, arguments)
     except InputError as error:
         raise InputError(_in_flags(str(error))) from None
     result = _upright(result) if arguments.plot else result
-    response = fit._posterior.specification.parts[key].formula.response.text
+    response = posterior_of(fit).specification.parts[key].formula.response.text
     title = " + ".join(arguments.term or [response]) + " (link scale)" * (arguments.scale == "link")
     write_outputs(result, arguments.out, arguments.plot, title)
     if not arguments.quiet:
@@ -97,12 +98,13 @@ def _in_flags(message: str) -> str:
 
 def _predict(fit: Any, key: str, at_table: bool, arguments: argparse.Namespace) -> Any:
     from spdekit.io.rasters.files import read_raster
+    from spdekit.results.fit import posterior_of
 
-    specification = fit._posterior.specification
+    specification = posterior_of(fit).specification
     predictor, part = specification.predictors[key], specification.parts[key]
     terms = predictor.select(arguments.term)
-    roles = part.family._roles(arguments.scale, terms is None or "offset" in terms)
-    needed = [*predictor.columns(terms), *(part.family._columns[role] for role in roles)]
+    roles = part.likelihood.roles(arguments.scale, terms is None or "offset" in terms)
+    needed = [*predictor.columns(terms), *(part.likelihood.columns[role] for role in roles)]
     constants = {name: _typed(name, text, needed, part.table) for name, text in arguments.set or ()}
     options = {"scale": arguments.scale, "level": arguments.level, "terms": arguments.term, "part": arguments.part}
     if arguments.at is None:

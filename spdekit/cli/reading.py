@@ -33,7 +33,7 @@ def read_named(path: str, columns: list[str], arguments: argparse.Namespace) -> 
     """The table with these columns under exactly these names, and its rows numbered as people count them."""
     import pandas as pd
 
-    from spdekit.geo.names import find_column
+    from spdekit.common.names import find_column
 
     table = read(path, columns, arguments)
     for name in columns:

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from spdekit.common.arrays import Bools
+from spdekit.common.notices import warn
 from spdekit.design.expressions import as_numbers
 from spdekit.design.table import Fault
-from spdekit.errors import InputError, listing, warn
+from spdekit.errors import InputError, listing
 from spdekit.latent.supports.labels import distinct_levels, match
 
 MAX_LEVELS = 5000  # the fixed effects' matrix and prior are dense
@@ -80,8 +81,9 @@ def _warn_if_measured(levels: pd.Index, name: str) -> None:
     if read.mean() > 0.5 and ((numbers[read] % 1 != 0).any() or (read.sum() > 10 and not read.all())):
         culprits = "" if read.all() else f" ({listing(levels[~read])} among them)"
         warn(
+            "text",
             f"The covariate {name!r} holds text{culprits}, so it is a factor with {len(levels):,} levels, although "
-            f"most look like numbers. Convert it to numbers, or write C({name}) if a factor is meant."
+            f"most look like numbers. Convert it to numbers, or write C({name}) if a factor is meant.",
         )
 
 

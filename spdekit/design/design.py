@@ -11,11 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Floats
+from spdekit.common.names import match_term
 from spdekit.design import random
 from spdekit.design.expressions import Expression, any_of, as_numbers
 from spdekit.design.fixed import FixedTerms
 from spdekit.design.formula import Call, Formula
-from spdekit.design.places import Place, mesh_of, place_of
+from spdekit.design.places import Place, place_of
 from spdekit.design.table import Fault, Table
 from spdekit.errors import InputError, listing
 from spdekit.latent.supports.base import Support
@@ -39,11 +40,10 @@ class Predictor:
             return None
         terms = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
         known = [*self.fixed.needs, *dict.fromkeys(call.name for call in self.formula.calls), "fixed", "offset"]
-        spelled = {"".join(name.split()): name for name in known}
-        unknown = [term for term in terms if "".join(str(term).split()) not in spelled]
+        unknown = [term for term in terms if match_term(known, term) is None]
         if unknown or not terms:
             raise InputError(f"terms has {listing(unknown) or 'nothing'}, but must choose from {listing(known, 30)}.")
-        chosen = {term if term in known else spelled["".join(term.split())] for term in terms}
+        chosen = {name for term in terms if (name := match_term(known, term))}
         return chosen | set(self.fixed.needs) if "fixed" in chosen else chosen
 
     def calls(self, terms: Terms) -> list[Call]:
@@ -61,7 +61,7 @@ class Predictor:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Z covers all random effects, with a part for each copy, and X all fixed effects."""
+    """Z covers all random effects, with a part for each that `Design.varies`, and X all fixed effects."""
 
     Z: ScaledMatrix
     X: Floats
@@ -75,11 +75,15 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`supports` has each effect with latent values of its own, in their order. `copies` names each copy's source."""
+    """`supports` has each effect with latent values of its own, in their order. `copies` names each copy's source.
+
+    The effects in `loaded` have loadings: they enter the linear predictor with multipliers that depend on θ.
+    """
 
     supports: Mapping[str, Support]
     copies: Mapping[str, str]
     n_fixed: int
+    loaded: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         if self.n_random > MAX_UNKNOWNS:
@@ -101,12 +105,25 @@ class Design:
     def source(self, call: Call) -> str:
         return self.copies.get(call.name, call.name)
 
+    @property
+    def effects(self) -> list[str]:
+        """The names of all effects, with the copies last."""
+        return [*self.supports, *self.copies]
+
+    def support(self, effect: str) -> Support:
+        """That of an effect, or of a copy's source."""
+        return self.supports[self.copies.get(effect, effect)]
+
+    def varies(self, name: str) -> bool:
+        """Whether an effect's entries of the design matrix depend on the hyperparameters."""
+        return name in self.copies or name in self.loaded
+
     def places(self, predictor: Predictor, terms: Terms, fitted: Table) -> list[Place]:
         """The map coordinates that the terms read, be it only as covariates."""
         needed, places = set(predictor.columns(terms)), []
         for call in predictor.calls(None):
-            support = self.supports[self.source(call)]
-            place = place_of(call, mesh_of(support), support.trailing, fitted)
+            support = self.support(call.name)
+            place = place_of(call, support.mesh, support.trailing, fitted)
             if place is not None and any(needed.intersection(locator.columns) for locator in place.locators):
                 places.append(place)
         return places
@@ -115,7 +132,7 @@ class Design:
         """The pairs of columns that are map coordinates. A geometry column pairs with itself."""
         pairs = []
         for call in predictor.calls(terms):
-            support = self.supports[self.source(call)]
+            support = self.support(call.name)
             names = [e.name for e in call.locators[: len(call.locators) - support.trailing]]
             if support.spatial and not call.direct and len(names) in (1, 2) and names[0] and names[-1]:
                 pairs.append((names[0], names[-1]))
@@ -123,7 +140,7 @@ class Design:
 
     def extended(self, predictor: Predictor, tables: Iterable[Table], terms: Terms) -> Design:
         """The design with the new levels and times in these tables; this very object if there are none."""
-        calls = [call for call in predictor.calls(terms) if self.supports[self.source(call)].growing]
+        calls = [call for call in predictor.calls(terms) if self.support(call.name).growing]
         supports = dict(self.supports)
         for table in tables if calls else ():
             for call in calls:
@@ -157,7 +174,7 @@ class Design:
         return Rows(ScaledMatrix.of(matrices.pop(""), matrices), X, offset, faults)
 
     def _random(self, predictor: Predictor, table: Table, terms: Terms) -> tuple[dict[str, Any], list[Fault]]:
-        """The sum of the random terms under "", and each copy under its name."""
+        """Each term that `varies` under its name, and the sum of the others under ""."""
         shape = (len(table.covariates), self.n_random)
         matrices: dict[str, Any] = {}
         faults = []
@@ -165,7 +182,7 @@ class Design:
             source = self.source(call)
             own, found = random.matrix(call, self.supports[source], table)
             placed = sp.csr_array((own.data, own.indices + self.slices[source].start, own.indptr), shape=shape)
-            key = call.name if call.name in self.copies else ""
+            key = call.name if self.varies(call.name) else ""
             matrices[key] = matrices[key] + placed if key in matrices else placed
             faults += found
         matrices.setdefault("", sp.csr_array(shape))

@@ -16,12 +16,13 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser import types
 
 from spdekit.common.arrays import Bools, Floats
+from spdekit.common.notices import warn
 from spdekit.design.covariates import check_level_count, check_matrix_size, learn, unseen
 from spdekit.design.expressions import Expression, alias, any_of, as_numbers, check_columns, show_names, source
 from spdekit.design.formula import Term
 from spdekit.design.grammar import SCOPE, STATEFUL, called
 from spdekit.design.table import Fault, Table
-from spdekit.errors import InputError, warn
+from spdekit.errors import InputError
 from spdekit.latent.supports.labels import match
 
 _BEYOND = "A spline has no value beyond its bounds: widen them with lower_bound= and upper_bound=."
@@ -127,7 +128,10 @@ class FixedTerms:
         for term, own in zip(terms, coded, strict=True):
             self._columns[term.label] = list(self._spec.term_indices[own])
             if not self._columns[term.label]:
-                warn(f"{term.label} has no effect, as a factor in it has only one level in the fitted rows. Drop it.")
+                warn(
+                    "single_level",
+                    f"{term.label} has no effect, as a factor in it has only one level in the fitted rows. Drop it.",
+                )
             self.intercept += [] if term.factors else self._columns[term.label]
         for code, (label, factor) in factors.items():
             levels = self._spec.encoder_state.get(code, (None, {}))[1].get("categories")

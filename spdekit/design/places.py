@@ -5,7 +5,7 @@ Locating rows in a mesh is not enough: in ``x + y + field(x, y)`` the trend must
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,10 +19,7 @@ from spdekit.design.table import Table
 from spdekit.errors import InputError
 from spdekit.geo.crs import crs_of, transform_points
 from spdekit.geo.names import find_coordinates
-from spdekit.latent.copy import Copy
-from spdekit.latent.kronecker import Kronecker
-from spdekit.latent.supports.base import OnMesh, Product, Support
-from spdekit.mesh import Mesh, SphereMesh
+from spdekit.mesh import Mesh, SphereMesh, basis_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,36 +44,15 @@ class Place:
         return bool(self.on_sphere and crs.is_geographic and not crs.is_derived and not crs.prime_meridian.longitude)
 
 
-def mesh_of(support: Support | None) -> Mesh | None:
-    """The mesh that a term's first arguments are located in."""
-    while isinstance(support, Product):
-        support = support.main
-    return support.mesh if isinstance(support, OnMesh) else None
-
-
 def place_of(call: Call, mesh: Mesh | None, trailing: int, fitted: Table | None = None) -> Place | None:
     """`trailing` arguments follow the location. A mesh without a CRS is in that of the `fitted` data, if known."""
     locators = tuple(call.locators[: len(call.locators) - trailing])
-    if mesh is None or mesh._dimension != 2 or call.direct or len(locators) not in (1, 2):
+    if mesh is None or basis_of(mesh).dimension != 2 or call.direct or len(locators) not in (1, 2):
         return None
     place = Place(call.text, locators, mesh.crs, isinstance(mesh, SphereMesh))
     if place.crs is not None or fitted is None or not place.names:
         return place
     return replace(place, crs=fitted.crs if len(locators) == 2 else _column_crs(fitted.covariates, place.names[0]))
-
-
-def places_in(calls: Iterable[Call], effects: Mapping[str, Any]) -> list[Place]:
-    """The places of a model that has not seen its data yet."""
-    places = []
-    for call in calls:
-        effect, trailing = effects.get(call.name), int(call.replicate is not None)
-        if isinstance(effect, Copy):
-            effect = effects[effect._source]
-        while isinstance(effect, Kronecker):
-            effect, trailing = effect._main, trailing + 1
-        support = None if effect is None else effect._domain
-        places.append(place_of(call, mesh_of(support), trailing + (0 if support is None else support.trailing)))
-    return [place for place in places if place is not None]
 
 
 def fitted_table(frame: pd.DataFrame, columns: list[str], places: list[Place]) -> Table:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +11,12 @@ import pandas as pd
 import scipy.sparse as sp
 
 from spdekit.common.arrays import Ints
-from spdekit.design.stack_parts import Block, agreed, as_matrix, drop_unused, merge_duplicates, pile
+from spdekit.design.stack_parts import ColumnSet, agreed, as_matrix, drop_unused, merge_duplicates, pile
 from spdekit.design.table import Table
 from spdekit.errors import InputError, listing
 
 
-def _pairs(A: Any, effects: Any) -> tuple[list[Any], list[Block]]:
+def _pairs(A: Any, effects: Any) -> tuple[list[Any], list[ColumnSet]]:
     if not isinstance(A, list | tuple) and not isinstance(effects, list | tuple):
         A, effects = [A], [effects]
     if not (isinstance(A, list | tuple) and isinstance(effects, list | tuple)):
@@ -24,10 +24,10 @@ def _pairs(A: Any, effects: Any) -> tuple[list[Any], list[Block]]:
     if len(A) != len(effects) or not A:
         raise InputError(f"A has {len(A)} entries and effects has {len(effects)}. Give one or more pairs.")
     matrices = [as_matrix(matrix, f"A[{k}]") for k, matrix in enumerate(A)]
-    return matrices, [Block(block, f"effects[{k}]") for k, block in enumerate(effects)]
+    return matrices, [ColumnSet(block, f"effects[{k}]") for k, block in enumerate(effects)]
 
 
-def _row_count(data: Block, matrices: Sequence[Any], blocks: Sequence[Block]) -> int:
+def _row_count(data: ColumnSet, matrices: Sequence[Any], blocks: Sequence[ColumnSet]) -> int:
     lengths = dict(data.lengths)
     for k, (matrix, block) in enumerate(zip(matrices, blocks, strict=True)):
         if isinstance(matrix, float):
@@ -76,7 +76,7 @@ class Stack:
     ) -> None:
         if tag is not None and not isinstance(tag, str):
             raise InputError(f"tag must be text, such as 'est', not {tag!r}.")
-        observations, (matrices, blocks) = Block(data, "data"), _pairs(A, effects)
+        observations, (matrices, blocks) = ColumnSet(data, "data"), _pairs(A, effects)
         rows = _row_count(observations, matrices, blocks)
         matrices = [m * sp.eye_array(rows, format="csr") if isinstance(m, float) else m for m in matrices]
         frames = [block.frame(matrix.shape[1]) for matrix, block in zip(matrices, blocks, strict=True)]
@@ -141,14 +141,6 @@ class Stack:
             raise InputError(f"The stack has no tag {tag!r}. It has {listing(self._tags, 20) or 'none'}.")
         return self._tags[tag].copy()
 
-    def _table(self, tag: str | None = None) -> Table:
-        """All rows, or those of a tag under the labels that they had before any join."""
-        table = Table(self._data, self._effects, self._A)
-        if tag is None:
-            return table
-        table = table.take(self.index(tag))
-        return replace(table, data=table.data.set_axis(self._labels[tag]))
-
     def __repr__(self) -> str:
         tags = ", ".join(f"{tag!r} ({len(rows):,} rows)" for tag, rows in self._tags.items())
         return (
@@ -157,3 +149,27 @@ class Stack:
             f"  effects: {listing(self._effects.columns, 12) or 'none'}\n"
             f"  tags: {tags or 'none'}"
         )
+
+
+def table_of(stack: Stack, tag: str | None = None) -> Table:
+    """All rows, or those of a tag under the labels that they had before any join. Nothing is copied."""
+    table = Table(stack._data, stack._effects, stack._A)
+    if tag is None:
+        return table
+    table = table.take(stack.index(tag))
+    return replace(table, data=table.data.set_axis(stack._labels[tag]))
+
+
+def tags_of(stack: Stack) -> dict[str, tuple[Ints, pd.Index]]:
+    """For each tag, the positions of its rows and their labels."""
+    return {tag: (rows, stack._labels[tag]) for tag, rows in stack._tags.items()}
+
+
+def stack_from(table: Table, tags: Mapping[str, tuple[Ints, pd.Index]]) -> Stack:
+    """The inverse of `table_of` and `tags_of`: a stack that holds exactly these, with nothing merged or dropped."""
+    stack = Stack.__new__(Stack)
+    stack._data, stack._effects, stack._A = table.data, table.covariates, table.A
+    stack._tags = {tag: rows for tag, (rows, _) in tags.items()}
+    stack._labels = {tag: labels for tag, (_, labels) in tags.items()}
+    stack._compress = stack._remove_unused = False
+    return stack

@@ -37,7 +37,7 @@ def as_matrix(A: Any, name: str) -> sp.csr_array | float:
     return matrix
 
 
-class Block:
+class ColumnSet:
     """Named columns, of which some may be single values that wait to be repeated.
 
     Attributes

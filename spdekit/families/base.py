@@ -10,10 +10,9 @@ import numpy as np
 from spdekit.common.arrays import Bools, Floats
 from spdekit.common.display import brief
 from spdekit.errors import InputError, listing
+from spdekit.families.likelihood import Likelihood
 from spdekit.families.links import LINKS
-from spdekit.hyper import Parameter
-from spdekit.hyper.differences import partials
-from spdekit.hyper.parameter import by_name
+from spdekit.hyper import Hyperparameter, Parameter
 from spdekit.hyper.remembering import Remembering
 
 # Seven-point central differences for the first three derivatives, at offsets -3 to 3.
@@ -34,25 +33,28 @@ class Family(Remembering):
     that broadcast. Derivatives are taken numerically unless you override `derivatives`. Predicting or simulating new
     observations also needs `variance`, `cdf` and `sample`.
 
+    The mean of y is taken to be the inverse link of η. If it is not, as for a truncated count, add the method
+    ``mean(self, eta, **hyper)``. It must rise throughout, or fall throughout, as η grows.
+
     Parameters
     ----------
     parameters : sequence of Parameter
     link : {"identity", "log", "logit", "probit", "cloglog"}
-        The mean of y is the inverse link of the linear predictor.
+        The function that takes the mean of y to the linear predictor η.
     columns : dict
         From a keyword to the name of the data column that is passed under it.
     """
 
-    _quadratic = False  # the log density is quadratic in η, so one Newton step finds the mode
-    _heavy_tailed = False  # outliers have a curvature so negative that the engine must floor it
-    _discrete = False  # y takes whole numbers
-
     def __init__(
-        self, parameters: Sequence[Parameter] = (), *, link: str = "identity", columns: Mapping[str, Any] | None = None
+        self,
+        parameters: Sequence[Parameter | Hyperparameter] = (),
+        *,
+        link: str = "identity",
+        columns: Mapping[str, Any] | None = None,
     ) -> None:
         if link not in LINKS:
             raise InputError(f"link must be one of {listing(LINKS)}, not {link!r}.")
-        self._declared, self._link = tuple(parameters), LINKS[link]
+        self._declared, self._link = tuple(map(Hyperparameter.of, parameters)), LINKS[link]
         self._columns = {role: name for role, name in (columns or {}).items() if name is not None}
         for role, name in self._columns.items():
             if not isinstance(name, str):
@@ -96,59 +98,11 @@ class Family(Remembering):
     def _lacks(self, method: str) -> InputError:
         return InputError(f"This needs the distribution of new observations. Define {method} in {type(self).__name__}.")
 
-    # What follows is the interface to the rest of the package, which built-in families override.
+    def _likelihood(self) -> Likelihood:
+        """A built-in family returns its own subclass, with what it knows in closed form."""
+        return Likelihood(self)
 
-    @property
-    def _has_units(self) -> bool:
-        """Whether η has the units of the data, so that default priors scale with their spread."""
-        return self._link.name == "identity"
 
-    def _parameters(self, scale: float) -> tuple[Parameter, ...]:
-        """The hyperparameters, with defaults for data whose spread on the link scale is `scale`."""
-        return self._declared
-
-    def _invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
-        """Masks of rows that cannot be used, each with its cause and remedy.
-
-        In prediction y is None, and only the columns in `_roles` are given.
-        """
-        return []
-
-    def _doubt(self, y: Floats, **columns: Floats) -> str | None:
-        """A warning about valid data that say next to nothing, such as all zeros."""
-        return None
-
-    def _working(self, y: Floats, **columns: Floats) -> Floats:
-        """A finite guess at η, exposure included, from each observation alone."""
-        if self._link.name == "identity":
-            return y
-        if self._link.name == "log":
-            return np.log(np.maximum(y, 0) + (0.1 * y[y > 0].min() if (y > 0).any() else 0.1))
-        return self._link.forward(0.25 + 0.5 * np.clip(y, 0, 1))
-
-    def _roles(self, scale: str, with_offset: bool) -> list[str]:
-        """The extra columns that a prediction on this scale needs."""
-        return list(self._columns) if scale == "observation" else []
-
-    def _offset(self, **columns: Floats) -> Any:
-        """What the extra columns add to η, such as the log of an exposure."""
-        return 0.0
-
-    def _mean_form(self, **given: Any) -> tuple[Any, Any]:
-        """(shift, multiple) such that the mean of y is multiple × inverse link(η + shift).
-
-        The shift may depend on hyperparameters only, and the positive multiple on columns only.
-        """
-        return 0.0, 1.0
-
-    def _sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
-        """By each hyperparameter, the derivatives of the log density and of its first two derivatives by η.
-
-        The shape is ``(len(h), 3, len(y))``.
-        """
-
-        def expansion(moved: Floats) -> Floats:
-            given = {**by_name(self._declared, moved), **columns}
-            return np.array([self.log_density(y, eta, **given), *self.derivatives(y, eta, **given)[:2]])
-
-        return partials(expansion, self._declared, h, (3, len(y)))
+def likelihood_of(family: Family) -> Likelihood:
+    """The family as the other packages see it."""
+    return family._likelihood()

@@ -10,9 +10,10 @@ from scipy.special import betainc, digamma, expit, log_expit, logit, zeta
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.families.base import Family
+from spdekit.families.likelihood import Likelihood
 from spdekit.families.responses import constant
 from spdekit.families.special import digamma_gap, log_binomial
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC
 
@@ -40,7 +41,7 @@ class Beta(Family):
 
     def __init__(self, *, precision: Any = None) -> None:
         default = PC(below=1, prob=0.1)
-        parameter = Parameter("precision", precision, default=default, start=5.0, _distance=Power(-0.5))
+        parameter = Hyperparameter("precision", precision, default=default, start=5.0, distance=Power(-0.5))
         super().__init__([parameter], link="logit")
 
     def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
@@ -69,18 +70,23 @@ class Beta(Family):
         draws = rng.beta(given["precision"] * p, given["precision"] * q)
         return np.clip(draws, np.finfo(float).tiny, np.nextafter(1, 0))
 
-    def _invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
+    def _likelihood(self) -> Likelihood:
+        return BetaLikelihood(self)
+
+
+class BetaLikelihood(Likelihood):
+    def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         rule = "the response must lie strictly between 0 and 1. Divide percentages by 100; for counts, use Binomial"
         return [] if y is None else [((y <= 0) | (y >= 1), rule)]
 
-    def _doubt(self, y: Floats, **columns: Floats) -> str | None:
-        return None if self._declared[0]._fixed else constant(y, "precision")
+    def doubt(self, y: Floats, **columns: Floats) -> str | None:
+        return None if self.declared[0].fixed else constant(y, "precision")
 
-    def _working(self, y: Floats, **columns: Floats) -> Floats:
+    def guess(self, y: Floats, **columns: Floats) -> Floats:
         # A value within rounding of 0 or 1 comes from a small shape, not from a mean that is as extreme.
         return np.clip(logit(y), -10, 10)
 
-    def _sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         precision, (p, q) = h[0], _shares(eta)
         a, b = _polygammas(precision * p), _polygammas(precision * q)
         rate = precision * p * q

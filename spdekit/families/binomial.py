@@ -10,6 +10,7 @@ from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, listing
 from spdekit.families.base import Family
 from spdekit.families.chances import DERIVATIVES, log_chances
+from spdekit.families.likelihood import Likelihood
 from spdekit.families.responses import ALL_ZERO, not_counts
 from spdekit.families.special import beta_below, log_binomial
 
@@ -23,8 +24,6 @@ class Binomial(Family):
         The column with the number of trials. Without it, y is 0 or 1, or a boolean.
     link : {"logit", "probit", "cloglog"}
     """
-
-    _discrete = True
 
     def __init__(self, *, trials: str | None = None, link: str = "logit") -> None:
         if not (isinstance(link, str) and link in DERIVATIVES):
@@ -59,7 +58,14 @@ class Binomial(Family):
         given += [] if self._link.name == "logit" else [f"link={self._link.name!r}"]
         return f"{type(self).__name__}({', '.join(given)})"
 
-    def _invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
+    def _likelihood(self) -> Likelihood:
+        return BinomialLikelihood(self)
+
+
+class BinomialLikelihood(Likelihood):
+    discrete = True
+
+    def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         if "trials" not in columns:
             rule = "the response must be 0 or 1. For counts of successes, name the column of trials with trials="
             return [] if y is None else [((y != 0) & (y != 1), rule)]
@@ -69,7 +75,7 @@ class Binomial(Family):
             rules.append((y > columns["trials"], "successes cannot exceed trials"))
         return rules
 
-    def _doubt(self, y: Floats, **columns: Floats) -> str | None:
+    def doubt(self, y: Floats, **columns: Floats) -> str | None:
         if not y.any():
             return ALL_ZERO
         if (y == columns.get("trials", 1.0)).all():
@@ -78,11 +84,11 @@ class Binomial(Family):
             )
         return None
 
-    def _working(self, y: Floats, **columns: Floats) -> Floats:
-        return self._link.forward((y + 0.5) / (columns.get("trials", 1.0) + 1))
+    def guess(self, y: Floats, **columns: Floats) -> Floats:
+        return self.link.forward((y + 0.5) / (columns.get("trials", 1.0) + 1))
 
-    def _roles(self, scale: str, with_offset: bool) -> list[str]:
-        return [] if scale == "link" else list(self._columns)
+    def roles(self, scale: str, with_offset: bool) -> list[str]:
+        return [] if scale == "link" else list(self.columns)
 
-    def _mean_form(self, **given: Any) -> tuple[Any, Any]:
+    def mean_form(self, **given: Any) -> tuple[Floats | float, Floats | float]:
         return 0.0, given.get("trials", 1.0)

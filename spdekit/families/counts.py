@@ -10,8 +10,9 @@ from scipy.special import gammaincc
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.families.base import Family
+from spdekit.families.likelihood import Likelihood
 from spdekit.families.responses import ALL_ZERO, not_counts
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter
 
 
 def poisson_cdf(y: Any, mean: Any) -> Floats:
@@ -28,12 +29,17 @@ def poisson_draws(rng: np.random.Generator, mean: Any) -> Floats:
 class Counts(Family):
     """The log of the exposure is part of η, so the methods receive the exposure and have no use for it."""
 
-    _discrete = True
-
-    def __init__(self, parameters: Sequence[Parameter], exposure: str | None) -> None:
+    def __init__(self, parameters: Sequence[Hyperparameter], exposure: str | None) -> None:
         super().__init__(parameters, link="log", columns={"exposure": exposure})
 
-    def _invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
+    def _likelihood(self) -> Likelihood:
+        return CountsLikelihood(self)
+
+
+class CountsLikelihood(Likelihood):
+    discrete = True
+
+    def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         rules = []
         if y is not None:
             rule = "counts must be whole numbers, zero or more. For a rate, give the count and name exposure="
@@ -42,14 +48,14 @@ class Counts(Family):
             rules.append((columns["exposure"] <= 0, "the exposure must be positive. Correct or drop those rows"))
         return rules
 
-    def _doubt(self, y: Floats, **columns: Floats) -> str | None:
+    def doubt(self, y: Floats, **columns: Floats) -> str | None:
         return None if y.any() else ALL_ZERO
 
-    def _working(self, y: Floats, **columns: Floats) -> Floats:
+    def guess(self, y: Floats, **columns: Floats) -> Floats:
         return np.log(y + 0.5)
 
-    def _roles(self, scale: str, with_offset: bool) -> list[str]:
-        return list(self._columns) if with_offset else []
+    def roles(self, scale: str, with_offset: bool) -> list[str]:
+        return list(self.columns) if with_offset else []
 
-    def _offset(self, **columns: Floats) -> Any:
+    def offset(self, **columns: Floats) -> Floats | float:
         return np.log(columns["exposure"]) if "exposure" in columns else 0.0

@@ -10,9 +10,10 @@ from scipy.special import gammainc
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.families.base import Family
+from spdekit.families.likelihood import Likelihood
 from spdekit.families.responses import constant
 from spdekit.families.special import digamma_gap, excess, exp, peak
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC
 
@@ -29,7 +30,7 @@ class Gamma(Family):
 
     def __init__(self, *, shape: Any = None) -> None:
         default = PC(below=1 / 9, prob=0.05)
-        super().__init__([Parameter("shape", shape, default=default, start=2.0, _distance=Power(-0.5))], link="log")
+        super().__init__([Hyperparameter("shape", shape, default=default, start=2.0, distance=Power(-0.5))], link="log")
 
     def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
         shape, log_y = given["shape"], np.log(y)
@@ -49,15 +50,20 @@ class Gamma(Family):
         # A small shape can underflow to zero, which is not a valid response.
         return np.maximum(rng.gamma(given["shape"], exp(eta) / given["shape"]), np.finfo(float).tiny)
 
-    def _invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
+    def _likelihood(self) -> Likelihood:
+        return GammaLikelihood(self)
+
+
+class GammaLikelihood(Likelihood):
+    def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         return [] if y is None else [(y <= 0, "the response must be positive. For data with zeros, use Tweedie")]
 
-    def _doubt(self, y: Floats, **columns: Floats) -> str | None:
-        return None if self._declared[0]._fixed else constant(y, "shape")
+    def doubt(self, y: Floats, **columns: Floats) -> str | None:
+        return None if self.declared[0].fixed else constant(y, "shape")
 
-    def _working(self, y: Floats, **columns: Floats) -> Floats:
+    def guess(self, y: Floats, **columns: Floats) -> Floats:
         return np.log(y)
 
-    def _sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         t = np.log(y) - eta
         return np.array([[digamma_gap(h[0]) - excess(t), exp(t) - 1, -exp(t)]])

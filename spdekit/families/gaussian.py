@@ -10,7 +10,8 @@ from scipy.special import ndtr
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.families.base import Family
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.families.likelihood import Likelihood
+from spdekit.hyper import Hyperparameter, sigma_parameter
 
 
 def _variance(sigma: Any = 0.0, known_sd: Any = 0.0) -> Any:
@@ -27,8 +28,6 @@ class Gaussian(Family):
     known_sd : str
         The column with each observation's own known standard deviation.
     """
-
-    _quadratic = True
 
     def __init__(self, *, sigma: Any = None, known_sd: str | None = None) -> None:
         only_known = known_sd is not None and np.isscalar(sigma) and sigma == 0
@@ -51,17 +50,34 @@ class Gaussian(Family):
     def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
         return rng.normal(eta, np.sqrt(_variance(**given)))
 
-    def _parameters(self, scale: float) -> tuple[Parameter, ...]:
-        return tuple(sigma_parameter(parameter.value, scale, restart=scale / 8) for parameter in self._declared)
+    def _likelihood(self) -> Likelihood:
+        return GaussianLikelihood(self)
 
-    def _invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
+
+class GaussianLikelihood(Likelihood):
+    quadratic = True
+
+    @property
+    def has_normal_noise(self) -> bool:
+        return self.inherits_distribution(Gaussian)
+
+    def noise_variance(self, **given: Any) -> Floats | float:
+        return _variance(**given)
+
+    def log_jacobian(self, y: Floats) -> float:
+        return 0.0
+
+    def parameters(self, scale: float) -> tuple[Hyperparameter, ...]:
+        return tuple(sigma_parameter(parameter.value, scale, restart=scale / 8) for parameter in self.declared)
+
+    def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         if "known_sd" not in columns:
             return []
-        if self._declared or y is None:
+        if self.declared or y is None:
             return [(columns["known_sd"] < 0, "known_sd cannot be negative")]
         return [(columns["known_sd"] <= 0, "with sigma=0, known_sd must be positive")]
 
-    def _sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         result = np.empty((len(h), 3, len(y)))
         for sigma, row in zip(h, result, strict=True):
             precision = 1 / _variance(sigma, **columns)

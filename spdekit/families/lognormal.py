@@ -9,10 +9,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from spdekit.common.arrays import Bools, Floats
-from spdekit.families.base import Family
+from spdekit.families.base import Family, likelihood_of
 from spdekit.families.gaussian import Gaussian
+from spdekit.families.likelihood import Likelihood
 from spdekit.families.special import exp
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 
 _OF_LOG = Gaussian()
 
@@ -25,8 +26,6 @@ class LogNormal(Family):
     sigma : number, prior or None
         The sd of log y. The default prior scales with the spread of log y.
     """
-
-    _quadratic = True
 
     def __init__(self, *, sigma: Any = None) -> None:
         super().__init__([sigma_parameter(sigma, 1.0)], link="log")
@@ -49,21 +48,38 @@ class LogNormal(Family):
     def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
         return exp(rng.normal(eta, given["sigma"]))
 
+    def _likelihood(self) -> Likelihood:
+        return LogNormalLikelihood(self)
+
+
+class LogNormalLikelihood(Likelihood):
+    quadratic = True
+
     @property
-    def _has_units(self) -> bool:
+    def has_normal_noise(self) -> bool:
+        return self.inherits_distribution(LogNormal)
+
+    def noise_variance(self, **given: Any) -> Floats | float:
+        return given["sigma"] ** 2
+
+    def log_jacobian(self, y: Floats) -> Floats:
+        return -np.log(y)
+
+    @property
+    def has_units(self) -> bool:
         return True
 
-    def _parameters(self, scale: float) -> tuple[Parameter, ...]:
-        return (sigma_parameter(self._declared[0].value, scale),)
+    def parameters(self, scale: float) -> tuple[Hyperparameter, ...]:
+        return (sigma_parameter(self.declared[0].value, scale),)
 
-    def _invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
+    def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         return [] if y is None else [(y <= 0, "the response must be positive. For data with zeros, use Tweedie")]
 
-    def _working(self, y: Floats, **columns: Floats) -> Floats:
+    def guess(self, y: Floats, **columns: Floats) -> Floats:
         return np.log(y)
 
-    def _mean_form(self, **given: Any) -> tuple[Any, Any]:
+    def mean_form(self, **given: Any) -> tuple[Floats | float, Floats | float]:
         return given["sigma"] ** 2 / 2, 1.0
 
-    def _sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
-        return _OF_LOG._sensitivities(np.log(y), eta, h, columns)
+    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+        return likelihood_of(_OF_LOG).sensitivities(np.log(y), eta, h, columns)

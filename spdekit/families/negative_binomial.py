@@ -10,10 +10,11 @@ from scipy.special import expit, log_expit
 
 from spdekit.common.arrays import Floats
 from spdekit.families.chances import logit_derivatives
-from spdekit.families.counts import Counts, poisson_draws
+from spdekit.families.counts import Counts, CountsLikelihood, poisson_draws
+from spdekit.families.likelihood import Likelihood
 from spdekit.families.responses import constant
 from spdekit.families.special import beta_below, digamma_gap, excess, exp, log_binomial
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC
 
@@ -34,7 +35,7 @@ class NegativeBinomial(Counts):
 
     def __init__(self, *, size: Any = None, exposure: str | None = None) -> None:
         default = PC(below=1 / 9, prob=0.05)
-        super().__init__([Parameter("size", size, default=default, start=3.0, _distance=Power(-0.5))], exposure)
+        super().__init__([Hyperparameter("size", size, default=default, start=3.0, distance=Power(-0.5))], exposure)
 
     def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
         size = given["size"]
@@ -55,10 +56,15 @@ class NegativeBinomial(Counts):
     def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
         return poisson_draws(rng, rng.gamma(given["size"], exp(eta) / given["size"]))
 
-    def _doubt(self, y: Floats, **columns: Floats) -> str | None:
-        return super()._doubt(y) or (None if self._declared[0]._fixed else constant(y, "size"))
+    def _likelihood(self) -> Likelihood:
+        return NegativeBinomialLikelihood(self)
 
-    def _sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+
+class NegativeBinomialLikelihood(CountsLikelihood):
+    def doubt(self, y: Floats, **columns: Floats) -> str | None:
+        return super().doubt(y) or (None if self.declared[0].fixed else constant(y, "size"))
+
+    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         size = h[0]
         odds = eta - np.log(size)
         p, q = expit(odds), expit(-odds)

@@ -9,6 +9,7 @@ import numpy as np
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.families.base import Family
+from spdekit.families.likelihood import Likelihood
 from spdekit.families.special import exp
 
 
@@ -25,14 +26,22 @@ class PointProcess(Family):
         expected = given["weight"] * exp(eta)
         return y - expected, -expected, -expected
 
-    def _working(self, y: Floats, **columns: Floats) -> Floats:
+    def _likelihood(self) -> Likelihood:
+        return PointProcessLikelihood(self)
+
+
+class PointProcessLikelihood(Likelihood):
+    def guess(self, y: Floats, **columns: Floats) -> Floats:
         # One row says nothing alone. The mean intensity centres the default prior, whatever the unit of area.
         return np.full(len(y), np.log(y.sum() / columns["weight"].sum()))
 
-    def _roles(self, scale: str, with_offset: bool) -> list[str]:
+    def roles(self, scale: str, with_offset: bool) -> list[str]:
         if scale == "observation":
             raise InputError(
                 "A point process has no new observation at a single place. Use scale='response' for the intensity, or "
                 "aggregate(raster, weights='area') for the expected count in a region."
             )
         return []
+
+    def describe_rows(self, y: Floats) -> str:
+        return f"{y.sum():,.0f} points, {len(y) - y.sum():,.0f} integration nodes"

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from spdekit.common.arrays import Floats
-from spdekit.families.counts import Counts, poisson_cdf, poisson_draws
+from spdekit.families.counts import Counts, CountsLikelihood, poisson_cdf, poisson_draws
+from spdekit.families.likelihood import Likelihood
 from spdekit.families.special import exp, log_poisson
 
 
@@ -41,10 +42,15 @@ class Poisson(Counts):
     def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
         return poisson_draws(rng, exp(eta))
 
-    def _doubt(self, y: Floats, **columns: Floats) -> str | None:
+    def _likelihood(self) -> Likelihood:
+        return PoissonLikelihood(self)
+
+
+class PoissonLikelihood(CountsLikelihood):
+    def doubt(self, y: Floats, **columns: Floats) -> str | None:
         # Poisson counts seldom agree by chance: ten in a row do so less than once in ten thousand times.
         if len(y) >= 10 and y[0] > 0 and not np.ptp(y):
             return (
                 f"is {y[0]:g} in every row, which Poisson counts hardly ever are. Presences alone need point_process."
             )
-        return super()._doubt(y)
+        return super().doubt(y)

@@ -10,8 +10,9 @@ from scipy.special import stdtr
 
 from spdekit.common.arrays import Floats
 from spdekit.families.base import Family
+from spdekit.families.likelihood import Likelihood
 from spdekit.families.special import digamma_gap, peak
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC
 
@@ -28,10 +29,10 @@ class StudentT(Family):
         By default df is below 10 with probability 0.5.
     """
 
-    _heavy_tailed = True
-
     def __init__(self, *, sigma: Any = None, df: Any = None) -> None:
-        tails = Parameter("df", df, bounds=(2, np.inf), default=PC(below=10, prob=0.5), start=8.0, _distance=Power(-1))
+        tails = Hyperparameter(
+            "df", df, bounds=(2, np.inf), default=PC(below=10, prob=0.5), start=8.0, distance=Power(-1)
+        )
         super().__init__([sigma_parameter(sigma, 1.0), tails])
 
     def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
@@ -56,16 +57,23 @@ class StudentT(Family):
         eta, sigma, df = np.broadcast_arrays(eta, given["sigma"], given["df"])
         return eta + sigma * rng.standard_t(df)
 
-    def _parameters(self, scale: float) -> tuple[Parameter, ...]:
-        return sigma_parameter(self._declared[0].value, scale), self._declared[1]
+    def _likelihood(self) -> Likelihood:
+        return StudentTLikelihood(self)
 
-    def _working(self, y: Floats, **columns: Floats) -> Floats:
+
+class StudentTLikelihood(Likelihood):
+    heavy_tailed = True
+
+    def parameters(self, scale: float) -> tuple[Hyperparameter, ...]:
+        return sigma_parameter(self.declared[0].value, scale), self.declared[1]
+
+    def guess(self, y: Floats, **columns: Floats) -> Floats:
         # Gross outliers are pulled in, so that they set neither the default priors' scale nor the starting point.
         centre = np.median(y)
         reach = 8 * np.median(np.abs(y - centre))
         return np.clip(y, centre - reach, centre + reach) if reach > 0 else y
 
-    def _sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         sigma, df = h
         residual, core = y - eta, df * sigma**2
         total = core + residual**2

@@ -11,9 +11,10 @@ from spdekit.common.arrays import Bools, Floats
 from spdekit.families import compound
 from spdekit.families.base import Family
 from spdekit.families.counts import poisson_draws
+from spdekit.families.likelihood import Likelihood
 from spdekit.families.responses import ALL_ZERO, constant
 from spdekit.families.special import excess, exp
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.hyper.differences import partials
 from spdekit.priors import Normal
@@ -69,8 +70,8 @@ class Tweedie(Family):
 
     def __init__(self, *, power: Any = None, dispersion: Any = None) -> None:
         parameters = [
-            Parameter("power", power, bounds=(1, 2), default=Normal(0, 1.5), start=1.5),
-            Parameter("dispersion", dispersion, default=Normal(0, 10), start=1.0, _distance=Power(0.5)),
+            Hyperparameter("power", power, bounds=(1, 2), default=Normal(0, 1.5), start=1.5),
+            Hyperparameter("dispersion", dispersion, default=Normal(0, 10), start=1.0, distance=Power(0.5)),
         ]
         super().__init__(parameters, link="log")
 
@@ -93,22 +94,27 @@ class Tweedie(Family):
         rate, shape, scale = _as_sum(eta, **given)
         return rng.gamma(poisson_draws(rng, rate) * shape, scale)
 
-    def _invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
+    def _likelihood(self) -> Likelihood:
+        return TweedieLikelihood(self)
+
+
+class TweedieLikelihood(Likelihood):
+    def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         return [] if y is None else [(y < 0, "the response cannot be negative. Correct it, or make it missing")]
 
-    def _doubt(self, y: Floats, **columns: Floats) -> str | None:
+    def doubt(self, y: Floats, **columns: Floats) -> str | None:
         if not y.any():
             return ALL_ZERO
-        return None if self._declared[1]._fixed else constant(y, "dispersion")
+        return None if self.declared[1].fixed else constant(y, "dispersion")
 
-    def _working(self, y: Floats, **columns: Floats) -> Floats:
+    def guess(self, y: Floats, **columns: Floats) -> Floats:
         return np.log(y + 0.1 * (y.mean() or 1.0))
 
-    def _sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         power, dispersion = h
         first, second, _ = self.derivatives(y, eta, power=power, dispersion=dispersion)
         by_power = [-_half_deviance_by_power(y, eta, power) / dispersion, -eta * first, -eta * second - first]
         by_log_dispersion = np.array([_half_deviance(y, eta, power) / dispersion, -first, -second])
         result = np.array([by_power, by_log_dispersion / dispersion])
-        result[:, 0] += partials(lambda moved: _saturated(y, *moved), self._declared, h, y.shape)
+        result[:, 0] += partials(lambda moved: _saturated(y, *moved), self.declared, h, y.shape)
         return result

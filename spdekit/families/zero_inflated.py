@@ -9,9 +9,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 from spdekit.common.arrays import Floats
-from spdekit.families.counts import Counts, poisson_cdf, poisson_draws
+from spdekit.families.counts import Counts, CountsLikelihood, poisson_cdf, poisson_draws
+from spdekit.families.likelihood import Likelihood
 from spdekit.families.special import exp, log_poisson
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC
 
@@ -39,7 +40,9 @@ class ZeroInflatedPoisson(Counts):
 
     def __init__(self, *, zero_prob: Any = None, exposure: str | None = None) -> None:
         default = PC(above=0.5, prob=0.2)
-        parameter = Parameter("zero_prob", zero_prob, bounds=(0, 1), default=default, start=0.3, _distance=Power(0.5))
+        parameter = Hyperparameter(
+            "zero_prob", zero_prob, bounds=(0, 1), default=default, start=0.3, distance=Power(0.5)
+        )
         super().__init__([parameter], exposure)
 
     def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
@@ -61,10 +64,15 @@ class ZeroInflatedPoisson(Counts):
         mean, zero_prob = np.broadcast_arrays(exp(eta), given["zero_prob"])
         return np.where(rng.random(mean.shape) < zero_prob, 0.0, poisson_draws(rng, mean))
 
-    def _mean_form(self, **given: Any) -> tuple[Any, Any]:
+    def _likelihood(self) -> Likelihood:
+        return ZeroInflatedPoissonLikelihood(self)
+
+
+class ZeroInflatedPoissonLikelihood(CountsLikelihood):
+    def mean_form(self, **given: Any) -> tuple[Floats | float, Floats | float]:
         return np.log1p(-given["zero_prob"]), 1.0
 
-    def _sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         zero_prob = h[0]
         counted, extra, mean = _origins(y, eta, zero_prob)
         first = mean * counted * extra / (zero_prob * (1 - zero_prob))

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spdekit.common.arrays import Floats
-from spdekit.errors import InputError, listing, warn
+from spdekit.common.notices import warn
+from spdekit.errors import InputError, listing
 
 if TYPE_CHECKING:
     import pyproj
@@ -118,8 +119,9 @@ def warn_of_fill(values: Any, name: object) -> bool:
     codes = far[np.isin(far, _USUAL_FILLS) | (np.isfinite(far) & (np.abs(far.astype(float)) > 1e36))]
     if len(codes):
         warn(
+            "fill_value",
             f"The raster's {name!r} holds {codes[0]:.10g}, which usually means no data, but is not declared so and "
-            f"counts as a value. If it is a code, mask those cells with raster.where(...)."
+            f"counts as a value. If it is a code, mask those cells with raster.where(...).",
         )
     return bool(len(codes))
 

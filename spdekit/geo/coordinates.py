@@ -9,6 +9,7 @@ import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
+from spdekit.geo.crs import crs_of
 
 
 def as_points(loc: Any, *, crs: Any = None, name: str = "points", allow_nan: bool = False) -> Floats:
@@ -120,19 +121,6 @@ def point_coordinates(shapes: Any, *, name: str) -> Floats:
     xy = np.full((len(shapes), 2), np.nan)
     xy[present] = shapely.get_coordinates(shapes[present])
     return xy
-
-
-def crs_of(loc: Any, default: Any = None) -> Any:
-    """The reference system that GeoPandas input carries, or else `default`."""
-    if hasattr(loc, "columns") and hasattr(loc, "iloc"):
-        if _is_geo_frame(loc):
-            loc = loc.geometry
-        elif loc.shape[1] == 1:
-            loc = loc.iloc[:, 0]
-    if str(getattr(loc, "dtype", "")) != "geometry":
-        return default
-    carried = getattr(loc, "array", loc).crs
-    return default if carried is None else carried
 
 
 def reproject(xy: Floats, source: Any, target: Any) -> Floats:

@@ -78,7 +78,7 @@ def transform_points(xy: Any, source: Any, target: Any) -> Floats:
 
 
 def crs_of(obj: Any) -> pyproj.CRS | None:
-    """The CRS of an xarray or GeoPandas object; None if it has none, and for anything else.
+    """The CRS of a raster, a GeoDataFrame or a column of geometry; None if it has none, and for anything else.
 
     On a raster this looks for a CF grid mapping (which is what rioxarray writes), then a ``crs``
     attribute, then for axes that are longitude and latitude, which are taken as WGS 84.
@@ -86,9 +86,11 @@ def crs_of(obj: Any) -> pyproj.CRS | None:
     if is_raster(obj):
         return _raster_crs(as_dataset(obj))
     geopandas = sys.modules.get("geopandas")
-    if geopandas is not None and isinstance(obj, geopandas.GeoDataFrame | geopandas.GeoSeries):
+    if geopandas is not None and isinstance(obj, geopandas.GeoDataFrame):
         return as_crs(getattr(obj, "crs", None))
-    return None
+    if hasattr(obj, "columns") and hasattr(obj, "iloc") and obj.shape[1] == 1:
+        obj = obj.iloc[:, 0]
+    return as_crs(getattr(obj, "array", obj).crs) if str(getattr(obj, "dtype", "")) == "geometry" else None
 
 
 def grid_mappings(raster: xr.Dataset) -> list[str]:

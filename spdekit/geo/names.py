@@ -1,12 +1,11 @@
-"""Finding a table's columns by name."""
+"""What the names of columns say about coordinates."""
 
 from __future__ import annotations
 
 import re
-import unicodedata
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from spdekit.common.names import folded
 from spdekit.errors import InputError, listing
 
 if TYPE_CHECKING:
@@ -20,22 +19,6 @@ _COORDINATES = (
     (f"{_GRID}x{_GRID}(m|km)?", f"{_GRID}y{_GRID}(m|km)?", False),
     ("(utm)?(east|eastings?)(m|km)?|utme", "(utm)?(north|northings?)(m|km)?|utmn", False),
 )
-
-
-def find_column(table: pd.DataFrame, name: Any) -> Any:
-    """The column called `name`: exactly, or else ignoring case and surrounding spaces."""
-    return match_name(table.columns, name)
-
-
-def match_name(names: Iterable[Any], name: Any, kind: str = "column") -> Any:
-    """The one of `names` that `name` refers to."""
-    names = list(names)
-    found = [other for other in names if other == name] or [other for other in names if _fold(other) == _fold(name)]
-    if not found:
-        raise InputError(f"There is no {kind} {name!r}. The {kind}s are {listing(names, 30) or 'none'}.")
-    if len(found) > 1:
-        raise InputError(f"Several {kind}s fit the name {name!r}: {listing(found)}. Give them different names.")
-    return found[0]
 
 
 def find_coordinates(table: pd.DataFrame) -> tuple[str, str, bool]:
@@ -65,8 +48,4 @@ def is_latitude(name: str) -> bool:
 
 
 def _bare(name: Any) -> str:
-    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", _fold(name))
-
-
-def _fold(name: Any) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", folded(name))

@@ -65,7 +65,7 @@ class Graph:
 
     def __init__(self, adjacency: Any, *, labels: Any = None) -> None:
         known = isinstance(adjacency, Graph)
-        weights = Weights(adjacency._listed(), adjacency.labels) if known else as_weights(adjacency, "the graph")
+        weights = Weights(listed_weights(adjacency), adjacency.labels) if known else as_weights(adjacency, "the graph")
         if labels is not None:
             weights = replace(weights, labels=area_labels(labels, len(weights.labels)))
         _check_undirected(weights)
@@ -141,7 +141,7 @@ class Graph:
 
     def to_bugs(self) -> tuple[Ints, Ints, Floats]:
         """``(adj, num, weights)``, with the areas counted from 1 in the order of `labels`."""
-        listed = self._listed()
+        listed = listed_weights(self)
         return self._neighbours + 1, np.diff(listed.indptr).astype(np.int64), listed.data
 
     def write(self, path: str | os.PathLike[str]) -> None:
@@ -157,12 +157,6 @@ class Graph:
             f"Graph(areas: {self.n:,}, links: {self._adjacency.nnz // 2:,}, components: {len(sizes):,}, "
             f"lone areas: {(sizes == 1).sum():,})"
         )
-
-    def _listed(self) -> sp.csr_array:
-        """The weights, with each row in the order in which its neighbours were given."""
-        W = self._adjacency
-        values = W[rows_of(W), self._neighbours] if W.nnz else np.empty(0)
-        return sp.csr_array((values, self._neighbours.copy(), W.indptr.copy()), shape=W.shape)
 
 
 def as_graph(source: Any) -> Graph:
@@ -180,3 +174,10 @@ def read_graph(path: str | os.PathLike[str]) -> Graph:
         return Graph(weights)
     except InputError as error:
         raise InputError(f"{path} is not a valid graph file. {error}") from None
+
+
+def listed_weights(graph: Graph) -> sp.csr_array:
+    """The weights, with each row in the order in which its neighbours were given."""
+    W = graph._adjacency
+    values = W[rows_of(W), graph._neighbours] if W.nnz else np.empty(0)
+    return sp.csr_array((values, graph._neighbours.copy(), W.indptr.copy()), shape=W.shape)

@@ -10,7 +10,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import ArpackError, eigs
 
 from spdekit.common.arrays import Floats
-from spdekit.errors import NotPositiveDefiniteError, warn
+from spdekit.common.notices import warn
+from spdekit.errors import NotPositiveDefiniteError
 from spdekit.graph.weights import asymmetric_pair
 from spdekit.linalg import Analysis, Pattern, analyse
 
@@ -96,5 +97,8 @@ def _arnoldi(W: sp.csr_array, which: str, safe: float) -> float:
     try:
         return float(eigs(W, 1, which=which, v0=start, ncv=40, tol=1e-10, maxiter=300)[0][0].real)
     except ArpackError:
-        warn(f"An extreme eigenvalue of the weights was not found, so rho stops at {1 / safe:.4g}, which is safe.")
+        warn(
+            "eigenvalue",
+            f"An extreme eigenvalue of the weights was not found, so rho stops at {1 / safe:.4g}, which is safe.",
+        )
         return safe

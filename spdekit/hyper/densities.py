@@ -12,6 +12,8 @@ from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.hyper.scale import Scale
 from spdekit.priors import PC, Flat, GammaPrecision, Normal
+from spdekit.priors.normal import moments
+from spdekit.priors.plain import limit_of
 
 
 class Distance(Protocol):
@@ -44,6 +46,9 @@ class Density(Protocol):
     def expand(self, theta: Floats) -> tuple[float, Floats, Floats]:
         """The log density, its gradient and its Hessian."""
 
+    def marginal(self, component: int, theta: Floats) -> Floats:
+        """The density of one component at these values."""
+
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         """One draw of `size` components, on the internal scale."""
 
@@ -56,6 +61,9 @@ class _Independent:
 
     def log_density(self, theta: Floats) -> Floats:
         raise NotImplementedError
+
+    def marginal(self, component: int, theta: Floats) -> Floats:
+        return np.nan_to_num(np.exp(self.log_density(theta)), posinf=0)
 
     def expand(self, theta: Floats) -> tuple[float, Floats, Floats]:
         step = 1e-3
@@ -89,7 +97,7 @@ class _Exponential(_Independent):
 
 
 @dataclass(frozen=True)
-class _Gamma(_Independent):
+class _GammaOnPrecision(_Independent):
     prior: GammaPrecision
 
     def log_density(self, theta: Floats) -> Floats:
@@ -125,7 +133,7 @@ class _Uniform(_Independent):
 
 
 @dataclass(frozen=True)
-class _Gaussian:
+class _MultivariateNormal:
     scale: Scale
     mean: Floats
     precision: Floats
@@ -134,6 +142,10 @@ class _Gaussian:
         gradient = self.precision @ (self.mean - theta)
         constant = np.linalg.slogdet(self.precision / (2 * np.pi))[1]
         return 0.5 * (constant + (theta - self.mean) @ gradient), gradient, -self.precision
+
+    def marginal(self, component: int, theta: Floats) -> Floats:
+        variance = np.linalg.inv(self.precision)[component, component]
+        return np.exp(-((theta - self.mean[component]) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         return self.mean + np.linalg.solve(np.linalg.cholesky(self.precision).T, rng.standard_normal(size))
@@ -147,13 +159,13 @@ def is_prior(value: Any) -> bool:
 def density(prior: Any, name: str, size: int, scale: Scale, distance: Distance | None) -> Density:
     """Apply a prior to the parameter `name`, or say why it does not apply."""
     if isinstance(prior, Normal):
-        return _Gaussian(scale, *prior._moments(size, name))
+        return _MultivariateNormal(scale, *moments(prior, size, name))
     if isinstance(prior, Flat):
         return _Uniform(scale)
     if isinstance(prior, GammaPrecision):
         if distance != Power(1):
             raise InputError(f"GammaPrecision is a prior for a standard deviation, not for {name}.")
-        return _Gamma(scale, prior)
+        return _GammaOnPrecision(scale, prior)
     if isinstance(prior, PC):
         return _penalised(prior, name, scale, distance)
     # A narrower support narrows the scale, so that the optimiser never meets a cliff.
@@ -168,10 +180,10 @@ def density(prior: Any, name: str, size: int, scale: Scale, distance: Distance |
 def _penalised(prior: PC, name: str, scale: Scale, distance: Distance | None) -> _Exponential:
     if distance is None:
         raise InputError(f"{name} has no PC prior. Use Normal or a scipy.stats distribution.")
-    if not scale.contains(prior._limit):
+    if not scale.contains(limit_of(prior)):
         raise InputError(f"The limit in {prior} must lie between {scale.low:g} and {scale.high:g}, as {name} does.")
     with np.errstate(divide="ignore"):
-        at_low, at_high, limit = (float(distance(np.float64(v))) for v in (scale.low, scale.high, prior._limit))
+        at_low, at_high, limit = (float(distance(np.float64(v))) for v in (scale.low, scale.high, limit_of(prior)))
     beyond = prior.prob if (prior.above is not None) == (at_high > at_low) else 1 - prior.prob
     furthest = max(at_low, at_high)
     if np.isinf(furthest):
@@ -193,6 +205,6 @@ def _penalised(prior: PC, name: str, scale: Scale, distance: Distance | None) ->
 
 def typical(prior: Density, size: int) -> Floats:
     """An internal value that the prior finds plausible."""
-    if isinstance(prior, _Gaussian):
+    if isinstance(prior, _MultivariateNormal):
         return np.array(prior.mean)
     return np.full(size, prior.quantile(0.5) if isinstance(prior, _Frozen) else 0.0)

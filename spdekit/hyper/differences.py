@@ -7,21 +7,21 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from spdekit.common.arrays import Floats
-from spdekit.hyper.parameter import Parameter
+from spdekit.hyper.parameter import Hyperparameter
 from spdekit.hyper.scale import Scale
 
 
 def partials(
-    function: Callable[[Floats], Floats], parameters: Sequence[Parameter], h: Floats, shape: tuple[int, ...]
+    function: Callable[[Floats], Floats], parameters: Sequence[Hyperparameter], h: Floats, shape: tuple[int, ...]
 ) -> Floats:
     """∂function/∂h, of shape ``(len(h), *shape)``, and zero for fixed parameters.
 
     The five-point differences step on the internal scale, so they never leave a parameter's interval.
     """
     result, step = np.zeros((len(h), *shape)), 4e-3
-    owners = [parameter for parameter in parameters for _ in parameter._names]
+    owners = [parameter for parameter in parameters for _ in parameter.names]
     for k, parameter in enumerate(owners):
-        if parameter._fixed:
+        if parameter.fixed:
             continue
         scale, moved = Scale(*parameter.bounds), h.copy()
         theta = scale.internal(h[k])

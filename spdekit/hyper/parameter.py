@@ -1,10 +1,10 @@
-"""The declaration of one hyperparameter."""
+"""One hyperparameter: `Parameter` as users declare it, and `Hyperparameter` as the package works with it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -14,17 +14,30 @@ from spdekit.hyper.densities import Density, Distance, Power, density, is_prior
 from spdekit.hyper.scale import Scale
 from spdekit.priors import PC, Normal
 
+if TYPE_CHECKING:
+    from spdekit.typing import ParameterLike, Prior
+
 
 @dataclass(frozen=True)
 class View:
-    """The quantities, one for each component, by which users see a vector parameter that has no natural scale.
+    """Shows a vector parameter to users as other quantities, such as an anisotropy as a ratio and an angle.
 
-    `show` maps weighted draws of the components to draws of the quantities; `read` maps values of those back.
+    Attributes
+    ----------
+    names : tuple of str
+        The quantities, as many as there are components.
+    show : callable
+        From draws of the components and their weights to draws of the quantities.
+    read : callable
+        From a value of each quantity to the components.
+    periods : dict
+        For a quantity that is circular, the change that brings it back to the same place.
     """
 
     names: tuple[str, ...]
     show: Callable[[Floats, Floats], Sequence[Floats]]
     read: Callable[..., Sequence[float]]
+    periods: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,40 +60,81 @@ class Parameter:
     """
 
     name: str
+    value: ParameterLike | Sequence[float] | Floats = None
+    _: KW_ONLY
+    bounds: tuple[float, float] = (0.0, np.inf)
+    default: Prior | None = None
+    start: float | Floats | None = None
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "value", Hyperparameter.of(self).value)
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperparameter:
+    """A `Parameter` with what only the package needs. `value` is a prior, None, or once fixed a float or an array.
+
+    Attributes
+    ----------
+    kind : {"sd", "range", None}
+        What it measures, where that matters. An sd also has a variance and a precision to report, and may vanish.
+        The ranges of different fields start their search apart.
+    distance : Distance
+        From the simplest model, which gives `PC` priors their meaning.
+    view : View
+    restart : float
+        Where a second search begins, if the posterior may well have another mode.
+    """
+
+    name: str
     value: Any = None
     _: KW_ONLY
     bounds: tuple[float, float] = (0.0, np.inf)
-    default: Any = None
-    start: Any = None
+    default: Prior | None = None
+    start: float | Floats | None = None
     size: int | None = None
-    _distance: Distance | None = None  # from the simplest model, which gives `PC` priors their meaning
-    _view: View | None = None
-    _restart: float | None = None  # where a second search begins, if the posterior may well have another mode
+    kind: Literal["sd", "range"] | None = None
+    distance: Distance | None = None
+    view: View | None = None
+    restart: float | None = None
+
+    @classmethod
+    def of(cls, parameter: Parameter | Hyperparameter) -> Hyperparameter:
+        """A user can say what a parameter measures only by naming it as the built-in models do."""
+        if isinstance(parameter, Hyperparameter):
+            return parameter
+        stated = {one.name: getattr(parameter, one.name) for one in fields(Parameter)}
+        is_sd = str(parameter.name).startswith("sigma")
+        return cls(**stated, kind="sd" if is_sd else "range" if parameter.name == "range" else None)
 
     def __post_init__(self) -> None:
-        if self._fixed:
-            object.__setattr__(self, "value", self._checked(self.value))
+        if self.fixed:
+            object.__setattr__(self, "value", self.checked(self.value))
         elif self.value is not None:
-            self._density()
+            self.density()
 
     @property
-    def _fixed(self) -> bool:
+    def fixed(self) -> bool:
         return self.value is not None and not is_prior(self.value)
 
     @property
-    def _names(self) -> list[str]:
+    def names(self) -> list[str]:
+        """One for each component."""
         return [self.name] if self.size is None else [f"{self.name}{k + 1}" for k in range(self.size)]
 
     @property
-    def _prior(self) -> Any:
+    def prior(self) -> Prior:
         return next(prior for prior in (self.value, self.default, Normal(0, 2)) if prior is not None)
 
-    def _density(self) -> Density:
-        return density(self._prior, self.name, len(self._names), Scale(*self.bounds), self._distance)
+    def density(self) -> Density:
+        """The prior, on the internal scale."""
+        return density(self.prior, self.name, len(self.names), Scale(*self.bounds), self.distance)
 
-    def _checked(self, value: Any) -> Any:
+    def checked(self, value: Any) -> float | Floats:
+        """A value that the user gave for this parameter, as a float or an array."""
         numbers = np.array(value)
-        if numbers.dtype.kind not in "iuf" or numbers.size != len(self._names) or numbers.ndim > 1:
+        if numbers.dtype.kind not in "iuf" or numbers.size != len(self.names) or numbers.ndim > 1:
             kind = "a number" if self.size is None else f"{self.size} numbers"
             raise InputError(
                 f"{self.name} takes {kind} (to fix it), a prior such as sk.priors.PC(above=1, prob=0.05) or a frozen "
@@ -92,37 +146,41 @@ class Parameter:
         return float(numbers.item()) if self.size is None else numbers.astype(float).ravel()
 
 
-def sigma_parameter(value: Any, scale: float, name: str = "sigma", restart: float | None = None) -> Parameter:
+def sigma_parameter(
+    value: ParameterLike, scale: float, name: str = "sigma", restart: float | None = None
+) -> Hyperparameter:
     """A standard deviation. By default it exceeds three times the data's `scale` with probability 0.05."""
     default = PC(above=3 * scale, prob=0.05)
-    return Parameter(name, value, default=default, start=0.6 * scale, _distance=Power(1), _restart=restart)
+    return Hyperparameter(
+        name, value, kind="sd", default=default, start=0.6 * scale, distance=Power(1), restart=restart
+    )
 
 
-def by_name(parameters: Sequence[Parameter], values: Floats) -> dict[str, Any]:
+def by_name(parameters: Sequence[Hyperparameter], values: Floats) -> dict[str, Any]:
     """Split the components on the first axis of `values` among the parameters."""
     named, at = {}, 0
     for parameter in parameters:
         named[parameter.name] = values[at] if parameter.size is None else values[at : at + parameter.size]
-        at += len(parameter._names)
+        at += len(parameter.names)
     return named
 
 
-def as_vector(parameters: Sequence[Parameter], given: Mapping[str, Any], owner: str) -> Floats:
+def as_vector(parameters: Sequence[Hyperparameter], given: Mapping[str, Any], owner: str) -> Floats:
     """The components of all parameters, from keyword arguments or else from their fixed values."""
     left, values = dict(given), []
     for parameter in parameters:
-        if parameter._view is not None and not left.keys().isdisjoint(parameter._view.names):
-            value = parameter._view.read(*(left.pop(name, None) for name in parameter._view.names))
+        if parameter.view is not None and not left.keys().isdisjoint(parameter.view.names):
+            value = parameter.view.read(*(left.pop(name, None) for name in parameter.view.names))
         elif parameter.name in left:
             value = left.pop(parameter.name)
-        elif all(name in left for name in parameter._names):
-            value = [left.pop(name) for name in parameter._names]
-        elif parameter._fixed:
+        elif all(name in left for name in parameter.names):
+            value = [left.pop(name) for name in parameter.names]
+        elif parameter.fixed:
             value = parameter.value
         else:
-            name = parameter.name if parameter._view is None else parameter._view.names[0]
+            name = parameter.name if parameter.view is None else parameter.view.names[0]
             raise InputError(f"{owner} needs a value for {name}: pass {name}=...")
-        values.append(np.atleast_1d(parameter._checked(value)))
+        values.append(np.atleast_1d(parameter.checked(value)))
     if left:
         known = listing(parameter.name for parameter in parameters) or "none"
         raise InputError(f"{owner} has no hyperparameter {listing(left)}. It has {known}.")

@@ -37,6 +37,11 @@ class Remembering:
         cls.__signature__ = _Signature()  # type: ignore[attr-defined]
 
 
+def built_with(value: Remembering) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """The positional and the keyword arguments that the constructor was given."""
+    return value._built_with
+
+
 class _Signature:
     """Has help() and editors show the parameters of ``__init__``, and not those of ``__new__``."""
 

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.hyper.densities import Density, typical
-from spdekit.hyper.parameter import Parameter, View
+from spdekit.hyper.parameter import Hyperparameter, View
 from spdekit.hyper.scale import Scale
+
+if TYPE_CHECKING:
+    from spdekit.typing import Prior
 
 
 class HyperSpace:
@@ -21,8 +24,11 @@ class HyperSpace:
     ----------
     slots : dict
         Where each owner's components are among the natural values.
-    names, scales, priors : list
-        For each component of θ: ``owner.parameter``, its scale, and its prior as the user would write it.
+    names, scales, priors, kinds : list
+        For each component of θ: ``owner.parameter``, its scale, its prior as the user would write it, and what it
+        measures (see `Hyperparameter`).
+    periods : dict
+        The period of each reported quantity that is circular, such as an angle.
     free : int array
         Where the components of θ are among the natural values.
     fixed : dict
@@ -31,12 +37,14 @@ class HyperSpace:
         Where the search for the mode begins, and the components that a second search changes.
     """
 
-    def __init__(self, owners: Mapping[str, Sequence[Parameter]]) -> None:
+    def __init__(self, owners: Mapping[str, Sequence[Hyperparameter]]) -> None:
         self.owners = dict(owners)
         self.slots: dict[str, slice] = {}
         self.names: list[str] = []
         self.scales: list[Scale] = []
-        self.priors: list[Any] = []
+        self.priors: list[Prior] = []
+        self.kinds: list[str | None] = []
+        self.periods: dict[str, float] = {}
         self.fixed: dict[str, float] = {}
         self.restarts: dict[int, float] = {}
         self._views: list[tuple[str, slice, View]] = []
@@ -46,8 +54,8 @@ class HyperSpace:
         for owner, parameters in owners.items():
             first = len(values)
             for parameter in parameters:
-                names = [f"{owner}.{name}" for name in parameter._names]
-                if parameter._fixed:
+                names = [f"{owner}.{name}" for name in parameter.names]
+                if parameter.fixed:
                     values.extend(np.atleast_1d(parameter.value))
                     self._fix(owner, parameter)
                 else:
@@ -58,27 +66,29 @@ class HyperSpace:
         self.free = np.flatnonzero(np.isnan(self._values))
         self.start = np.array(start, dtype=float)
         # Two fields that start alike would stay alike, on a saddle.
-        ranges = [k for k, name in enumerate(self.names) if name.endswith(".range")]
+        ranges = [k for k, kind in enumerate(self.kinds) if kind == "range"]
         for earlier, later in combinations(ranges, 2):
             self.start[later] -= 1.5 * (abs(self.start[earlier] - self.start[later]) < 0.5)
 
-    def _fix(self, owner: str, parameter: Parameter) -> None:
-        names, values = parameter._names, np.atleast_1d(parameter.value)
-        if parameter._view is not None:
-            names, values = list(parameter._view.names), np.ravel(parameter._view.show(values[:, None], np.ones(1)))
+    def _fix(self, owner: str, parameter: Hyperparameter) -> None:
+        names, values = parameter.names, np.atleast_1d(parameter.value)
+        if parameter.view is not None:
+            names, values = list(parameter.view.names), np.ravel(parameter.view.show(values[:, None], np.ones(1)))
         self.fixed.update(zip((f"{owner}.{name}" for name in names), values, strict=True))
 
-    def _add(self, owner: str, parameter: Parameter, names: list[str]) -> Floats:
+    def _add(self, owner: str, parameter: Hyperparameter, names: list[str]) -> Floats:
         """Register a free parameter, and return where its search starts."""
-        prior, size = parameter._density(), len(names)
+        prior, size = parameter.density(), len(names)
         self._densities.append((slice(self.size, self.size + size), prior))
-        if parameter._view is not None:
-            self._views.append((owner, self._densities[-1][0], parameter._view))
-        if parameter._restart is not None and prior.scale.contains(parameter._restart):
-            self.restarts[self.size] = prior.scale.internal(parameter._restart)
+        if parameter.view is not None:
+            self._views.append((owner, self._densities[-1][0], parameter.view))
+            self.periods |= {f"{owner}.{name}": period for name, period in parameter.view.periods.items()}
+        if parameter.restart is not None and prior.scale.contains(parameter.restart):
+            self.restarts[self.size] = prior.scale.internal(parameter.restart)
         self.names += names
+        self.kinds += [parameter.kind] * size
         self.scales += [prior.scale] * size
-        self.priors += [parameter._prior] * size
+        self.priors += [parameter.prior] * size
         if parameter.start is None or not prior.scale.contains(np.asarray(parameter.start)):
             return typical(prior, size)
         return np.broadcast_to(prior.scale.internal(np.asarray(parameter.start, dtype=float)), size)
@@ -117,6 +127,12 @@ class HyperSpace:
             term, gradient[where], hessian[where, where] = prior.expand(theta[where])
             value += term
         return value, gradient, hessian
+
+    def prior_density(self, k: int, theta: Floats) -> Floats:
+        """The marginal prior density of θ[k] at these values, on its internal scale."""
+        where, prior = next(pair for pair in self._densities if pair[0].start <= k < pair[0].stop)
+        with np.errstate(all="ignore"):
+            return prior.marginal(k - where.start, theta)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """θ from its prior."""

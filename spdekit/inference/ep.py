@@ -57,23 +57,22 @@ class _Sites:
             if laplace.varies(block.slots):
                 x, pattern = self._x[block.columns], block.field.pattern
                 moments = self._covariance[positions] + x[pattern.indices] * x[pattern.columns]
-                result[block.slots] = (state.d_logdet - pattern.inner(state.d_values, moments)) / 2
+                result[block.slots] += (state.d_logdet - pattern.inner(state.d_values, moments)) / 2
         for part in problem.likelihoods:
             for row, weights in zip(self._nodes, self._weights, strict=True) if laplace.varies(part.slots) else ():
                 eta = (self._origin + row)[part.rows]
-                scores = part.family._sensitivities(part.y, eta, laplace.h[part.slots], part.columns)[:, 0]
+                scores = part.likelihood.sensitivities(part.y, eta, laplace.h[part.slots], part.columns)[:, 0]
                 result[part.slots] += scores @ weights[part.rows]
-        for name, data in problem.A.parts.items():
-            crossed = self._system.sandwich.diagonal(self._A.data, self._covariance, data)
-            change = problem.A.holding(data) @ self._x
-            result[problem.hyper.slots[name]] = (self._nu - self._tau * self._mean) @ change - self._tau @ crossed
+        for slot, dA in problem.design_derivatives(laplace.h):
+            crossed = self._system.sandwich.diagonal(self._A.data, self._covariance, dA.data)
+            result[slot] += (self._nu - self._tau * self._mean) @ (dA @ self._x) - self._tau @ crossed
         return result
 
 
 def correction(system: System, peak: Point, root: Floats, threads: int) -> Floats:
     """What to add to the gradient by z, where θ = mode + root z. Zero if there is no error, or no reliable estimate."""
     problem, none = system.problem, np.zeros(len(root))
-    if problem.quadratic or any(part.family._heavy_tailed for part in problem.likelihoods):
+    if problem.quadratic or any(part.likelihood.heavy_tailed for part in problem.likelihoods):
         return none
     hyper, previous = problem.hyper, none
     baseline = hyper.log_prior(peak.theta)[1] - peak.gradient

@@ -10,6 +10,7 @@ import numpy as np
 from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
 from spdekit.inference.newton import Mode, Newton
+from spdekit.inference.problem import PriorBlock
 from spdekit.inference.system import System
 from spdekit.latent.precision.gmrf import State
 from spdekit.linalg.products import multiply
@@ -132,6 +133,8 @@ class Laplace:
 class _Partials:
     """Derivatives by each natural hyperparameter, with the mode held still.
 
+    A hyperparameter may enter a prior, a likelihood and the design matrix at once, so each of those adds its share.
+
     Attributes
     ----------
     direct : (len(h),)
@@ -144,7 +147,8 @@ class _Partials:
         self._laplace, self._problem, self._mode = laplace, laplace.system.problem, laplace.mode
         self.direct = np.zeros(len(laplace.h))
         self.forces = np.zeros((len(laplace.h), self._problem.n))
-        self._scores: dict[int, Floats] = {}  # ∂ℓ′/∂h, for the hyperparameters of likelihood and design
+        self._prior_forces: list[tuple[PriorBlock, State, Floats]] = []  # -(∂Q/∂h) x, in each block that varies
+        self._scores: list[tuple[int, Floats]] = []  # slots, each with a term of ∂ℓ′/∂h
         self._priors(covariance)
         self._likelihoods(variance)
         self._design(covariance, pull)
@@ -156,8 +160,9 @@ class _Partials:
                 x, pattern = self._mode.x[block.columns], block.field.pattern
                 forces = -np.array([multiply(pattern, values, x) for values in state.d_values])
                 trace = pattern.inner(state.d_values, covariance[positions])
-                self.direct[block.slots] = (state.d_logdet + forces @ x - trace) / 2
-                self.forces[block.slots, block.columns] = forces
+                self.direct[block.slots] += (state.d_logdet + forces @ x - trace) / 2
+                self.forces[block.slots, block.columns] += forces
+                self._prior_forces.append((block, state, forces))
 
     def _likelihoods(self, variance: Floats) -> None:
         laplace, exact = self._laplace, self._mode.exact
@@ -165,38 +170,39 @@ class _Partials:
         for part in self._problem.likelihoods:
             if not laplace.varies(part.slots):
                 continue
-            changes = part.family._sensitivities(part.y, self._mode.eta[part.rows], laplace.h[part.slots], part.columns)
+            changes = part.likelihood.sensitivities(
+                part.y, self._mode.eta[part.rows], laplace.h[part.slots], part.columns
+            )
             for slot, (value, first, second) in enumerate(changes, part.slots.start):
                 if floor is not None:
                     second = floor[1][part.rows] * first + floor[2][part.rows] * second
-                self.direct[slot] = value.sum() + variance[part.rows] @ second / 2
-                self._scores[slot] = np.zeros(len(variance))
-                self._scores[slot][part.rows] = first
-                self.forces[slot] = laplace.newton.At @ self._scores[slot]
+                score = np.zeros(len(variance))
+                score[part.rows] = first
+                self.direct[slot] += value.sum() + variance[part.rows] @ second / 2
+                self.forces[slot] += laplace.newton.At @ score
+                self._scores.append((slot, score))
 
     def _design(self, covariance: Floats, pull: Floats) -> None:
         laplace, (first, second, _) = self._laplace, self._mode.derivatives
-        for name, data in self._problem.A.parts.items():
-            slot, part = self._problem.hyper.slots[name].start, self._problem.A.holding(data)
-            change = part @ self._mode.x
-            crossed = laplace.system.sandwich.diagonal(laplace.newton.A.data, covariance, data)
-            self.direct[slot] = (first + pull) @ change + second @ crossed
-            self.forces[slot] = part.T @ first + laplace.newton.At @ (
-                (self._mode.exact or self._mode).derivatives[1] * change
-            )
-            self._scores[slot] = np.sqrt(2) * second * change  # a mean carries twice the information of a variance
+        true_second = (self._mode.exact or self._mode).derivatives[1]
+        for slot, dA in self._problem.design_derivatives(laplace.h):
+            change = dA @ self._mode.x  # of η
+            crossed = laplace.system.sandwich.diagonal(laplace.newton.A.data, covariance, dA.data)
+            self.direct[slot] += (first + pull) @ change + second @ crossed
+            self.forces[slot] += dA.T @ first + laplace.newton.At @ (true_second * change)
+            # A mean carries twice the information of a variance.
+            self._scores.append((slot, np.sqrt(2) * second * change))
 
     def information(self, slopes: Floats) -> Floats:
         """½ TᵀPT, with P = W - WAΣAᵀW and a column of T for what each parameter does to the fitted η."""
         laplace, A = self._laplace, self._laplace.newton.A
         W = -self._mode.derivatives[1]
         moves = np.zeros(self.forces.shape[::-1])
-        for block, state in zip(self._problem.blocks, laplace.states, strict=True):
-            if laplace.varies(block.slots):
-                moves[block.columns, block.slots] = -state.solve(self.forces[block.slots, block.columns].T.copy())
+        for block, state, forces in self._prior_forces:
+            moves[block.columns, block.slots] = -state.solve(forces.T.copy())
         T = A @ moves
-        for slot, score in self._scores.items():
-            T[:, slot] = score / (W if self._problem.quadratic else np.maximum(W, 0.1 * np.abs(W).mean()))
+        for slot, score in self._scores:
+            T[:, slot] += score / (W if self._problem.quadratic else np.maximum(W, 0.1 * np.abs(W).mean()))
         T = T[:, self._problem.hyper.free] * slopes
         weighted = W[:, None] * T
         gathered = laplace.newton.At @ weighted

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from spdekit.common.arrays import Floats
-from spdekit.families.base import Family
+from spdekit.families.likelihood import Likelihood
 from spdekit.hyper import HyperSpace
 from spdekit.hyper.parameter import by_name
+from spdekit.latent.loadings import Loadings
 from spdekit.latent.precision.gmrf import Gmrf
 from spdekit.linalg.conditioning import Constraints
 from spdekit.linalg.scaled import ScaledMatrix
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class PriorBlock:
     """The latent values `columns`, with a prior whose hyperparameters are `slots` of the natural values."""
 
     name: str
@@ -30,28 +31,70 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class LikelihoodBlock:
     """The observations `rows`, with a family whose hyperparameters are `slots` of the natural values."""
 
     rows: slice
-    family: Family
+    likelihood: Likelihood
     y: Floats
     columns: Mapping[str, Floats]
     slots: slice
 
     def given(self, h: Floats) -> dict[str, Any]:
         """The keyword arguments of the family's methods."""
-        return {**by_name(self.family._declared, h[self.slots]), **self.columns}
+        return {**by_name(self.likelihood.declared, h[self.slots]), **self.columns}
+
+
+@dataclass(frozen=True, eq=False)
+class DesignBlock:
+    """A term whose entries of A depend on θ: in each of its `columns` they are multiplied by a loading.
+
+    The loadings are the product of the `factors`, each of which comes with the slots of its hyperparameters.
+    """
+
+    columns: slice
+    factors: tuple[tuple[Loadings, slice], ...]
+
+    def values(self, h: Floats) -> Floats:
+        """The loading of each column, or a single one for all."""
+        return reduce(np.multiply, (loadings.values(h[slots]) for loadings, slots in self.factors))
+
+    def derivatives(self, h: Floats) -> Iterator[tuple[int, Floats]]:
+        """Each slot that the loadings depend on, and their derivatives by it."""
+        values = [loadings.values(h[slots]) for loadings, slots in self.factors]
+        for k, (loadings, slots) in enumerate(self.factors):
+            others = reduce(np.multiply, values[:k] + values[k + 1 :], np.ones(1))
+            yield from enumerate(loadings.derivatives(h[slots]) * others, slots.start)
+
+    def at_each(self, h: Floats) -> Floats:
+        """The loadings for each column of h, in columns."""
+        distinct, which = np.unique(h, axis=1, return_inverse=True)
+        return np.column_stack([self.values(one) for one in distinct.T])[:, which.ravel()]
+
+    def entries(self, A: ScaledMatrix, name: str, loadings: Floats) -> Floats:
+        """The data of A's part `name`, with each column multiplied by its number in `loadings`."""
+        if len(loadings) == 1:
+            return A.parts[name] * loadings[0]
+        # The part is zero in the columns of other effects, so it does not matter which loading those get.
+        return A.parts[name] * loadings.take(A.base.indices - self.columns.start, mode="clip")
+
+
+def design_at(blocks: Mapping[str, DesignBlock], A: ScaledMatrix, h: Floats) -> sp.csr_array:
+    """Rows of the design matrix at the natural values h."""
+    if not A.parts:
+        return A.base
+    return A.holding(A.base.data + sum(blocks[name].entries(A, name, blocks[name].values(h)) for name in A.parts))
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The last block holds the fixed effects, and may be empty. A's parts are named as in `hyper.slots`."""
+    """The last block holds the fixed effects, and may be empty. Each of A's parts has its block in `designs`."""
 
     A: ScaledMatrix
     offset: Floats
-    blocks: tuple[Block, ...]
-    likelihoods: tuple[Likelihood, ...]
+    blocks: tuple[PriorBlock, ...]
+    likelihoods: tuple[LikelihoodBlock, ...]
+    designs: Mapping[str, DesignBlock]
     hyper: HyperSpace
 
     @property
@@ -60,7 +103,7 @@ class Problem:
 
     @property
     def quadratic(self) -> bool:
-        return all(part.family._quadratic for part in self.likelihoods)
+        return all(part.likelihood.quadratic for part in self.likelihoods)
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -68,19 +111,25 @@ class Problem:
 
     def design(self, h: Floats, A: ScaledMatrix | None = None) -> sp.csr_array:
         """The design matrix, or other rows `A`, at the natural values h."""
-        A = self.A if A is None else A
-        return A.at({name: h[self.hyper.slots[name].start] for name in A.parts})
+        return design_at(self.designs, self.A if A is None else A, h)
+
+    def design_derivatives(self, h: Floats) -> Iterator[tuple[int, sp.csr_array]]:
+        """Slots of estimated hyperparameters, each with a term of ∂A/∂h. A slot that several blocks share repeats."""
+        for name in self.A.parts:
+            for slot, derivative in self.designs[name].derivatives(h):
+                if slot in self.hyper.free:
+                    yield slot, self.A.holding(self.designs[name].entries(self.A, name, derivative))
 
     def log_likelihoods(self, eta: Floats, h: Floats) -> Floats:
         """log p(yᵢ | ηᵢ) for each observation."""
-        return np.concatenate([p.family.log_density(p.y, eta[p.rows], **p.given(h)) for p in self.likelihoods])
+        return np.concatenate([p.likelihood.log_density(p.y, eta[p.rows], **p.given(h)) for p in self.likelihoods])
 
     def derivatives(self, eta: Floats, h: Floats) -> Floats:
         """The first three derivatives of each log likelihood by η, of shape (3, m)."""
         result = np.empty((3, len(eta)))
         for part in self.likelihoods:
             for row, derivative in zip(
-                result, part.family.derivatives(part.y, eta[part.rows], **part.given(h)), strict=True
+                result, part.likelihood.derivatives(part.y, eta[part.rows], **part.given(h)), strict=True
             ):
                 row[part.rows] = derivative
         return result
@@ -91,7 +140,7 @@ class Problem:
         Between two conflicting observations their true curvatures cancel the prior's, and the variance would explode.
         The stand-in (ℓ″ - √(ℓ″² + ℓ′⁴ / 100)) / 2 is smooth, free of units, and close to ℓ″ for all but outliers.
         """
-        heavy = [part.rows for part in self.likelihoods if part.family._heavy_tailed]
+        heavy = [part.rows for part in self.likelihoods if part.likelihood.heavy_tailed]
         if not heavy or (len(self.blocks) == 1 and len(self.offset) >= 20 * self.n):  # a large regression is safe
             return None
         floored, by_first, by_second = derivatives[1].copy(), np.zeros(len(self.offset)), np.ones(len(self.offset))
@@ -108,4 +157,4 @@ class Problem:
     @cached_property
     def guess(self) -> Floats:
         """A rough η from each observation alone."""
-        return np.concatenate([part.family._working(part.y, **part.columns) for part in self.likelihoods])
+        return np.concatenate([part.likelihood.guess(part.y, **part.columns) for part in self.likelihoods])

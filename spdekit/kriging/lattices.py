@@ -12,7 +12,7 @@ _LEAST_FILLED = 0.25  # rounded coordinates lie on a grid too, but fill little o
 
 
 @dataclass(frozen=True)
-class Axis:
+class Spacing:
     """`count` evenly spaced values from `first` up."""
 
     first: float
@@ -34,7 +34,7 @@ class Axis:
         return self.first + step * np.arange(start, stop + 1)
 
 
-def find_lattice(sites: Floats) -> tuple[Axis, Axis] | None:
+def find_lattice(sites: Floats) -> tuple[Spacing, Spacing] | None:
     """The grid that distinct (n, 2) sites lie on, with or without gaps; None if there is none."""
     x, y = _axis(sites[:, 0]), _axis(sites[:, 1])
     if x is None or y is None or len(sites) < _LEAST_FILLED * x.count * y.count:
@@ -42,7 +42,7 @@ def find_lattice(sites: Floats) -> tuple[Axis, Axis] | None:
     return x, y
 
 
-def _axis(coordinates: Floats) -> Axis | None:
+def _axis(coordinates: Floats) -> Spacing | None:
     values = np.unique(coordinates)
     values = values[np.append(True, np.diff(values) > 1e-7 * np.ptp(values))]
     if len(values) < 4:
@@ -53,4 +53,4 @@ def _axis(coordinates: Floats) -> Axis | None:
     # Files round their coordinates, so the fit need not be exact.
     if np.abs(values - values[0] - step * positions).max() > step / 20:
         return None
-    return Axis(float(values[0]), float(step), int(positions[-1]) + 1)
+    return Spacing(float(values[0]), float(step), int(positions[-1]) + 1)

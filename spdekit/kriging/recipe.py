@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,20 @@ import pandas as pd
 from spdekit import __version__
 from spdekit.common.arguments import as_flag
 from spdekit.common.arrays import Floats
-from spdekit.errors import InputError, SpdekitWarning, warn
+from spdekit.common.notices import held_back, warn
+from spdekit.errors import InputError
 from spdekit.families import Family
+from spdekit.families.base import likelihood_of
+from spdekit.families.lookup import as_family
 from spdekit.kriging.rounds import Outcome, fit_adaptively, warn_if_coarse
 from spdekit.kriging.spaces import Space, Sphere, choose_space
 from spdekit.kriging.survey import Survey, read_survey, warn_of_strays
 from spdekit.kriging.targets import Places, default_raster
 from spdekit.latent.spde.matern import Matern
 from spdekit.mesh import Mesh
-from spdekit.model import Model, as_family
+from spdekit.model import Model
 from spdekit.posterior.marginals.components import COLUMNS
-from spdekit.results.fit import Fit
+from spdekit.results.fit import Fit, posterior_of
 
 
 def krige(
@@ -81,23 +83,24 @@ def krige(
     if at is not None:
         space.cover(xy for _, xy, _ in places.chunks())
     warn_of_strays(survey)
-    problem = Problem(survey, space, family, bool(anisotropic), progress)
+    problem = KrigingModel(survey, space, family, bool(anisotropic), progress)
     outcome = fit_adaptively(space, problem.fit)
     if problem.shows_pattern(outcome.fit):
         warn_if_coarse(space, outcome)
     else:
         warn(
+            "pattern",
             f"{survey.name!r} shows no clear spatial pattern: pure noise explains it about as well. There may be too "
-            "few sites, or they may be too far apart. The map is close to the overall mean, and rests on the priors."
+            "few sites, or they may be too far apart. The map is close to the overall mean, and rests on the priors.",
         )
     fields, beyond = problem.predict(outcome.fit, places)
     if beyond and at is not None:
         hint = " As most are, check the units, the CRS and the order of the columns." * (2 * beyond > places.size)
-        warn(f"{beyond:,} of the {places.size:,} places in at are too far from the data, and are NaN.{hint}")
+        warn("outside", f"{beyond:,} of the {places.size:,} places in at are too far from the data, and are NaN.{hint}")
     return places.wrap(dict(zip(COLUMNS, fields, strict=True)), _record(survey, space, family, outcome, places))
 
 
-class Problem:
+class KrigingModel:
     """The model, on columns with names of our own, so that none of the user's is ever parsed as a formula."""
 
     def __init__(self, survey: Survey, space: Space, family: Family, anisotropic: bool, progress: bool | None) -> None:
@@ -114,14 +117,12 @@ class Problem:
     def fit(self, mesh: Mesh, integrate: str) -> Fit:
         formula = f"{self._value} ~ field({self._x}, {self._y})"
         model = Model(formula, effects={"field": Matern(mesh, anisotropic=self._anisotropic)}, family=self._family)
-        with warnings.catch_warnings():  # krige judges these two itself, in terms of its own options
-            warnings.filterwarnings("ignore", "The data show no clear spatial|The range of field is", SpdekitWarning)
+        with held_back("pattern", "mesh"):  # krige judges these two itself, in terms of its own options
             return model.fit(self._table, integrate=integrate, progress=self._progress)
 
     def shows_pattern(self, fit: Fit) -> bool:
         """Whether the data favour the field over an intercept alone, by a Bayes factor of 3."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SpdekitWarning)
+        with held_back():
             flat = Model(f"{self._value} ~ 1", family=self._family).fit(self._table, integrate="eb", progress=False)
         return fit.log_marginal_likelihood - flat.log_marginal_likelihood > np.log(3)
 
@@ -149,8 +150,9 @@ def _record(survey: Survey, space: Space, family: Family, outcome: Outcome, plac
     attrs |= {"intercept": float(outcome.fit.fixed["mean"].iloc[0]), "length_units": space.units, "space": space.name}
     attrs |= {"mesh_vertices": int(outcome.mesh.n), "mesh_edge": float(space.size(outcome.plan.edge)[0])}
     attrs |= {"mesh_offset": float(outcome.plan.offset)} if space.has_boundary else {}
-    attrs |= {"mesh_rounds": outcome.rounds, "integration": outcome.fit._posterior.integral.method}
-    assumed = [family._columns[role] for role in family._roles("response", True)]
+    attrs |= {"mesh_rounds": outcome.rounds, "integration": posterior_of(outcome.fit).integral.method}
+    likelihood = likelihood_of(family)
+    assumed = [likelihood.columns[role] for role in likelihood.roles("response", True)]
     if per := [name for name in assumed if name in places.assumed]:
         attrs["per_unit_of"] = ", ".join(per)
     return attrs

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from spdekit.errors import SpdekitWarning, warn
+from spdekit.common.notices import held_back, pass_on, warn
 from spdekit.kriging.spaces import Space
 from spdekit.mesh import Mesh
 from spdekit.results.fit import Fit
@@ -72,13 +71,11 @@ def fit_adaptively(space: Space, fit_on: Callable[[Mesh, str], Fit]) -> Outcome:
     plan, rounds = first_plan(space), 1
     while True:
         mesh = space.mesh(plan.edge, plan.offset)
-        with warnings.catch_warnings(record=True) as doubts:
-            warnings.simplefilter("always", SpdekitWarning)
+        with held_back() as doubts:
             fit = fit_on(mesh, "eb")
         better = plan if rounds == MAX_ROUNDS else revised(space, plan, *fitted_ranges(fit))
         if better == plan and space.count >= MANY_SITES:
-            for doubt in doubts:
-                warn(str(doubt.message))
+            pass_on(doubts)
             return Outcome(fit, mesh, plan, rounds)
         del fit  # two factors at once would double the peak memory
         if better == plan:
@@ -99,12 +96,14 @@ def warn_if_coarse(space: Space, outcome: Outcome) -> None:
     if _resolvable(space, outcome.plan.edge):
         if edge > range_ / 5 and (outcome.rounds == MAX_ROUNDS or not _affordable(space, outcome.plan.edge)):
             warn(
+                "budget",
                 f"{start}, but the budget of {MAX_VERTICES:,} vertices and {MAX_ROUNDS} meshes left edges of "
                 f"{edge:.3g}, over a fifth of that. The map is too smooth and its sd may be too small. Map smaller "
-                "regions separately, or build a finer mesh for sk.Model."
+                "regions separately, or build a finer mesh for sk.Model.",
             )
     elif edge > range_ / 3:
         warn(
+            "sparse",
             f"{start}, and neighbouring sites are about {space.spacing:.3g} apart, so the data hardly resolve the "
-            "field. Between the sites the map is close to the overall mean, and its sd may be too small."
+            "field. Between the sites the map is close to the overall mean, and its sd may be too small.",
         )

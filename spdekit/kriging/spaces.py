@@ -13,7 +13,7 @@ from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
 from spdekit.geo.lonlat import arc, local_frame, to_lonlat, to_vectors
 from spdekit.geo.projections import Stereographic, full_circle, near, unwrapped
-from spdekit.kriging.lattices import Axis, find_lattice
+from spdekit.kriging.lattices import Spacing, find_lattice
 from spdekit.kriging.survey import Survey
 from spdekit.mesh import Mesh, TriangleMesh, mesh_2d, mesh_lattice, mesh_sphere
 from spdekit.mesh.build.sizes import convex_hull, diameter_of
@@ -36,7 +36,7 @@ class Space(Protocol):
     has_boundary: bool
 
     @property
-    def lattice(self) -> tuple[Axis, Axis] | None:
+    def lattice(self) -> tuple[Spacing, Spacing] | None:
         """The grid that the sites lie on, if any."""
 
     def place(self, xy: Floats) -> Floats:
@@ -76,7 +76,7 @@ def choose_space(survey: Survey) -> Space:
     lattice = find_lattice(sites)
     if lattice is None or (survey.geographic and (np.abs(sites[:, 1]).max() > 75 or np.ptp(sites[:, 0]) > 60)):
         return Plane(sites, projection, units)
-    return Grid(sites, projection, units, lattice)
+    return GriddedPlane(sites, projection, units, lattice)
 
 
 def _spacing(points: Floats) -> float:
@@ -92,7 +92,7 @@ class Plane:
     """Scattered sites. The region is their convex hull with a margin."""
 
     has_boundary = True
-    lattice: tuple[Axis, Axis] | None = None
+    lattice: tuple[Spacing, Spacing] | None = None
 
     def __init__(self, sites: Floats, projection: Stereographic | None, units: str) -> None:
         self.name, self.units = "plane" if projection is None else "local stereographic projection", units
@@ -148,12 +148,14 @@ def _inside(region: shapely.Geometry, points: Floats) -> Bools:
     return inside
 
 
-class Grid(Plane):
+class GriddedPlane(Plane):
     """Sites on a regular grid. The region is the box of its cells, and the vertices line up with it."""
 
-    lattice: tuple[Axis, Axis]
+    lattice: tuple[Spacing, Spacing]
 
-    def __init__(self, sites: Floats, projection: Stereographic | None, units: str, lattice: tuple[Axis, Axis]) -> None:
+    def __init__(
+        self, sites: Floats, projection: Stereographic | None, units: str, lattice: tuple[Spacing, Spacing]
+    ) -> None:
         super().__init__(sites, projection, units)
         self.name, self.lattice = f"{self.name}, lattice", lattice
         self._scale = np.ones(2) if projection is None else projection.per_degree
@@ -207,7 +209,7 @@ class Sphere:
     """Sites that spread too far for a projection. The region is a cap, and the mesh is closed."""
 
     name, units, has_boundary = "sphere", "km", False
-    lattice: tuple[Axis, Axis] | None = None
+    lattice: tuple[Spacing, Spacing] | None = None
 
     def __init__(self, sites: Floats, centre: Floats, angle: float, radius: float) -> None:
         self._sites, self._centre, self._radius = sites, centre, radius

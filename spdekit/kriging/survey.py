@@ -11,14 +11,17 @@ import numpy as np
 import pandas as pd
 
 from spdekit.common.arrays import Floats
+from spdekit.common.names import find_column
+from spdekit.common.notices import warn
 from spdekit.design.expressions import as_numbers
 from spdekit.design.table import Fault, as_frame
-from spdekit.errors import InputError, listing, warn
+from spdekit.errors import InputError, listing
 from spdekit.families import Family
+from spdekit.families.base import likelihood_of
 from spdekit.geo.coordinates import as_geometries, point_coordinates
 from spdekit.geo.crs import as_crs, crs_of
 from spdekit.geo.lonlat import LONLAT, to_vectors
-from spdekit.geo.names import find_column, find_coordinates
+from spdekit.geo.names import find_coordinates
 
 _LONGITUDE = re.compile(r"longitude|(?<![a-z])(lon|long|lng)(dd|deg|degrees|wgs)?(?![a-z])", re.IGNORECASE)
 _LATITUDE = re.compile(r"latitude|(?<![a-z])lat(dd|deg|degrees|wgs)?(?![a-z])", re.IGNORECASE)
@@ -57,10 +60,10 @@ def read_survey(data: Any, value: Any, coords: Any, crs: Any, family: Family) ->
         which = "The geometry" if coords is None else f"The coordinate {coords[int(np.isfinite(xy[:, 0]).all())]!r}"
         cause, remedy = f"{which} is missing or infinite", "Fill it in, or drop those rows."
         raise Fault(np.asarray(lost), "missing", cause, remedy).error(table.index)
-    if not family._columns and values.min() == values.max():
+    if not likelihood_of(family).columns and values.min() == values.max():
         raise InputError(f"{value!r} is constant, {values[0]:g} in every row, so there is no variation to map.")
     columns = pd.DataFrame(index=table.index)
-    for name in family._columns.values():
+    for name in likelihood_of(family).columns.values():
         columns[name] = as_numbers(table[find_column(table, name)], type(family).__name__)
     return Survey(str(value), coords, crs, xy, values, columns)
 
@@ -73,8 +76,9 @@ def warn_of_strays(survey: Survey) -> None:
     strays = survey.columns.index[distance > 30 * usual]
     if usual > 0 and len(strays):
         warn(
+            "strays",
             f"The sites in rows {listing(strays)} are over 30 times as far out as nine in ten of the others, so the "
-            "map has little detail where most data are. Check their coordinates, or map them separately."
+            "map has little detail where most data are. Check their coordinates, or map them separately.",
         )
 
 
@@ -127,7 +131,10 @@ def _crs_by_name(xy: Floats, coords: tuple[Any, Any], crs: Any) -> Any:
     # Projected coordinates are often stored under these names. A few wild values are typing errors instead.
     too_large = 2 * (np.abs(xy) > 360).any(axis=1).sum() > np.isfinite(xy).all(axis=1).sum()
     if crs is None and too_large:
-        warn(f"{listing(coords)} are too large for degrees, so they are taken as map coordinates. crs= says which.")
+        warn(
+            "degrees",
+            f"{listing(coords)} are too large for degrees, so they are taken as map coordinates. crs= says which.",
+        )
         return None
     if crs is not None and not crs.is_geographic and not too_large:
         raise InputError(

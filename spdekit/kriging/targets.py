@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from spdekit.common.arrays import Floats
+from spdekit.common.names import match_name
 from spdekit.design.expressions import as_numbers
 from spdekit.design.table import as_frame
 from spdekit.errors import InputError
 from spdekit.geo.axes import as_dataset, is_raster
 from spdekit.geo.crs import transform_points
 from spdekit.geo.grids import make_grid
-from spdekit.geo.names import match_name
 from spdekit.io.rasters.table import RasterTable
 from spdekit.kriging.spaces import Space
 from spdekit.kriging.survey import Survey, check_degrees, coordinate_columns, has_geometry, locations, says_degrees

@@ -14,7 +14,7 @@ from spdekit.common.arrays import Floats, Ints
 from spdekit.common.display import brief
 from spdekit.common.limits import check_draws
 from spdekit.errors import InputError
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter, Parameter
 from spdekit.hyper.parameter import as_vector
 from spdekit.hyper.remembering import Remembering
 from spdekit.latent.precision.differenced import Differenced
@@ -92,7 +92,7 @@ class LatentModel(Remembering):
     def __init__(
         self,
         domain: Any,
-        parameters: Sequence[Parameter] = (),
+        parameters: Sequence[Parameter | Hyperparameter] = (),
         *,
         constraint: bool | None = None,
         constraints: Any = None,
@@ -100,10 +100,10 @@ class LatentModel(Remembering):
     ) -> None:
         if constraint is not None:
             as_flag(constraint, "constraint", "For Ax = e, use constraints=(A, e).")
-        if not all(isinstance(parameter, Parameter) for parameter in parameters):
+        if not all(isinstance(parameter, Parameter | Hyperparameter) for parameter in parameters):
             raise InputError("parameters must be a sequence of sk.Parameter.")
         self._domain = _as_support(domain)
-        self._declared = tuple(parameters)
+        self._declared = tuple(map(Hyperparameter.of, parameters))
         self._constraint = constraint
         self._constraints = as_constraints(constraints)
         self._null_space = None if null_space is None else np.array(null_space, dtype=float).reshape(self.size, -1)
@@ -140,7 +140,7 @@ class LatentModel(Remembering):
         own = {name: value for name, value in vars(self).items() if name in usual and np.isscalar(value)}
         stated: dict[str, Any] = {name.lstrip("_"): value for name, value in own.items() if value != usual[name]}
         for p in self._declared:
-            if p._view is not None:  # its components mean nothing to the user
+            if p.view is not None:  # its components mean nothing to the user
                 stated["anisotropic"] = True
             elif p.value is not None:
                 stated[p.name] = p.value
@@ -156,7 +156,7 @@ class LatentModel(Remembering):
             )
         return self._domain
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         """The hyperparameters, with defaults scaled to the data."""
         return self._declared
 

@@ -2,14 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spdekit.errors import InputError
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter
 from spdekit.hyper.remembering import Remembering
 from spdekit.priors import Normal
+
+if TYPE_CHECKING:
+    from spdekit.typing import ParameterLike
+
+
+@dataclass(frozen=True, eq=False)
+class CopyDefinition:
+    """A `Copy` as the other packages see it: the name of the effect that it reuses, and its scale as stated."""
+
+    source: str
+    scale: ParameterLike
+
+    def parameter(self, ratio: float) -> Hyperparameter:
+        """The scale. `ratio` is the size of the linear predictor that the copy enters, over that of its source's."""
+        default = Normal(0, 3 * ratio)
+        return Hyperparameter("scale", self.scale, bounds=(-np.inf, np.inf), default=default, start=ratio / 2)
 
 
 class Copy(Remembering):
@@ -24,14 +41,16 @@ class Copy(Remembering):
         predictors' scales.
     """
 
-    def __init__(self, name: str, *, scale: Any = 1) -> None:
+    def __init__(self, name: str, *, scale: ParameterLike = 1) -> None:
         if not isinstance(name, str):
             raise InputError(f"Copy takes the name of an effect, such as 'field', not a {type(name).__name__}.")
-        self._source, self._scale = name, scale
-        self._parameter(1.0)
-
-    def _parameter(self, ratio: float) -> Parameter:
-        return Parameter("scale", self._scale, bounds=(-np.inf, np.inf), default=Normal(0, 3 * ratio), start=ratio / 2)
+        self._definition = CopyDefinition(name, scale)
+        self._definition.parameter(1.0)  # which checks the scale
 
     def __repr__(self) -> str:
-        return f"Copy({self._source!r}, scale={self._scale!r})"
+        return f"Copy({self._definition.source!r}, scale={self._definition.scale!r})"
+
+
+def copy_of(effect: Copy) -> CopyDefinition:
+    """The copy as the other packages see it."""
+    return effect._definition

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter
 from spdekit.latent.base import BuiltIn, Context, LatentModel, zero_sum
 from spdekit.latent.precision.gmrf import Gmrf, State
 from spdekit.latent.supports.base import Arguments, Product, Support
@@ -167,10 +167,10 @@ class Kronecker(BuiltIn):
     def __repr__(self) -> str:
         return f"Kronecker({self._main!r}, {self._over!r})"
 
-    def _joined(self, main: Sequence[Parameter], over: Sequence[Parameter]) -> tuple[Parameter, ...]:
+    def _joined(self, main: Sequence[Hyperparameter], over: Sequence[Hyperparameter]) -> tuple[Hyperparameter, ...]:
         taken = {parameter.name for parameter in main}
         kept = [p for p in over if p.name != self._over._scale_name]
-        return (*main, *(replace(p, name=f"over_{p.name}") if p.name in taken else p for p in kept))
+        return (*main, *(replace(p, name=f"over_{p.name}", kind=None) if p.name in taken else p for p in kept))
 
     def _support(self, uses: Sequence[Arguments]) -> Support:
         halves = [Product.split(use) for use in uses]
@@ -178,7 +178,7 @@ class Kronecker(BuiltIn):
             self._main._support([half[0] for half in halves]), self._over._support([half[1] for half in halves])
         )
 
-    def _parameters(self, support: Any, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Any, context: Context) -> tuple[Hyperparameter, ...]:
         levels, nodes = np.divmod(context.used, support.main.size)
         return self._joined(
             self._main._parameters(support.main, Context(context.scale, np.unique(nodes))),
@@ -187,9 +187,9 @@ class Kronecker(BuiltIn):
 
     def _field(self, support: Any, constrain: bool) -> Gmrf:
         over = self._over._as_factor(support.over, anchored=self._main._continuous)
-        names = [name for parameter in self._over._declared for name in parameter._names]
+        names = [name for parameter in self._over._declared for name in parameter.names]
         unit = names.index(self._over._scale_name) if self._over._scale_name in names else None
-        split = sum(len(parameter._names) for parameter in self._main._declared)
+        split = sum(len(parameter.names) for parameter in self._main._declared)
         main = self._main._gmrf(support.main)
         _check_new_levels(support.main, over, self._over)
         _check_new_levels(support.over, main, self._main)

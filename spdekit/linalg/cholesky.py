@@ -8,7 +8,7 @@ from typing import Any
 from spdekit.common.arrays import Floats, Ints
 from spdekit.common.jit import kernel
 from spdekit.linalg.blas import LOWER, PLAIN, TRANSPOSED, at, gemm, inner_kernel, syrk
-from spdekit.linalg.schedule import Places
+from spdekit.linalg.schedule import FrontOffsets
 from spdekit.linalg.supernodes import Supernodes
 
 _STRIP = 4  # columns that are factorised without BLAS
@@ -18,7 +18,7 @@ _SYRK_FROM = 48  # below this order, a whole square product is quicker than its 
 @kernel
 def factorise_fronts(
     nodes: Supernodes,
-    places: Places,
+    places: FrontOffsets,
     task: Ints,
     values: Floats,
     L: Floats,

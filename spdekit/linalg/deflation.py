@@ -86,7 +86,7 @@ class Deflated:
             root = np.linalg.cholesky((small + small.T) / 2)
         except np.linalg.LinAlgError:
             raise NotPositiveDefiniteError("The precision matrix is singular.") from None
-        self._N, self._solved, self._mixing = N, solved, unpin @ np.linalg.inv(root).T
+        self._N, self.solved_variances, self._mixing = N, solved, unpin @ np.linalg.inv(root).T
         self._U = (N - solved) @ self._mixing
         self.logdet = self._factor.logdet + 2 * np.log(np.diag(root)).sum() + np.log(stiffness).sum()
 
@@ -100,7 +100,9 @@ class Deflated:
         """tr(M⁻¹B) for each B in `others`, given each product BN free of rounding."""
         traces = self._pattern.inner(others, self._factor.inverse(threads=self._threads))
         for k, (B, BN) in enumerate(zip(others, on_null, strict=True)):
-            small = (self._N - 2 * self._solved).T @ BN + self._solved.T @ multiply(self._pattern, B, self._solved)
+            small = (self._N - 2 * self.solved_variances).T @ BN + self.solved_variances.T @ multiply(
+                self._pattern, B, self.solved_variances
+            )
             traces[k] += np.trace(self._mixing.T @ small @ self._mixing)
         return traces
 

@@ -13,7 +13,7 @@ from spdekit.linalg.pattern import Pattern
 
 
 @dataclass(frozen=True, eq=False)
-class Graph:
+class Neighbours:
     """The neighbours of unknown i are ``neighbours[start[i]:start[i + 1]]``.
 
     `entry` says where each of these edges is in a vector of values on the pattern.
@@ -24,7 +24,7 @@ class Graph:
     entry: Ints
 
     @classmethod
-    def of(cls, pattern: Pattern) -> Graph:
+    def of(cls, pattern: Pattern) -> Neighbours:
         n = pattern.n
         start = offsets(np.bincount(pattern.indices, minlength=n) + np.diff(pattern.indptr) - 2)
         neighbours, entry = np.empty(start[-1], np.int32), np.empty(start[-1], np.int32)
@@ -53,7 +53,7 @@ class Elimination:
     counts: Ints
 
     @classmethod
-    def of(cls, graph: Graph, order: Ints) -> Elimination:
+    def of(cls, graph: Neighbours, order: Ints) -> Elimination:
         """The elimination that has the same fill as `order`."""
         n = graph.n
         order = order.astype(np.int64)

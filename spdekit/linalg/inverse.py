@@ -7,7 +7,7 @@ from typing import Any
 from spdekit.common.arrays import Floats, Ints
 from spdekit.common.jit import kernel
 from spdekit.linalg.blas import LEFT, LOWER, PLAIN, TRANSPOSED, at, gemm, inner_kernel, symm
-from spdekit.linalg.schedule import Places
+from spdekit.linalg.schedule import FrontOffsets
 from spdekit.linalg.supernodes import Supernodes
 
 WIDEST_BLOCK = 96
@@ -17,7 +17,7 @@ _SYMM_FROM = 256  # smaller fronts hold both triangles, because small general pr
 @kernel
 def invert_fronts(
     nodes: Supernodes,
-    places: Places,
+    places: FrontOffsets,
     task: Ints,
     L: Floats,
     result: Floats,

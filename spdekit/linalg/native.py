@@ -8,7 +8,7 @@ import numpy as np
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.linalg.cholesky import factorise_fronts
-from spdekit.linalg.etree import Graph
+from spdekit.linalg.etree import Neighbours
 from spdekit.linalg.inverse import WIDEST_BLOCK, invert_fronts
 from spdekit.linalg.ordering import choose_order
 from spdekit.linalg.pattern import Pattern
@@ -36,7 +36,7 @@ class NativeAnalysis:
 
     @classmethod
     def of(cls, pattern: Pattern, last: int) -> NativeAnalysis:
-        graph = Graph.of(pattern)
+        graph = Neighbours.of(pattern)
         elimination = choose_order(graph, last)
         nodes = find_supernodes(pattern, graph, elimination)
         tallest = int(np.diff(nodes.first + nodes.row_start).max())

@@ -8,13 +8,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spdekit.common.arrays import Bools, Ints
-from spdekit.linalg.etree import Elimination, Graph, invert
+from spdekit.linalg.etree import Elimination, Neighbours, invert
 
 _METIS_FROM = 60  # operations for each edge; a band that is cheaper would not repay METIS's time within one fit
 _TWO_ENDS_FROM = 2e8  # operations; a smaller band never gets a second thread
 
 
-def choose_order(graph: Graph, last: int) -> Elimination:
+def choose_order(graph: Neighbours, last: int) -> Elimination:
     """The cheaper of a band and nested dissection, each with the dense rows last.
 
     Bands win on chains, on very small meshes and on space-time models that are long in time.
@@ -48,7 +48,7 @@ def choose_order(graph: Graph, last: int) -> Elimination:
     return two_ends if two_ends.flops < 1.1 * one_end.flops else one_end
 
 
-def _dense_rows(graph: Graph, last: int) -> Bools:
+def _dense_rows(graph: Neighbours, last: int) -> Bools:
     degree = np.diff(graph.start)
     dense = degree > max(10 * np.sqrt(graph.n), 4 * degree.mean())
     dense[graph.n - last :] = True

@@ -1,4 +1,4 @@
-"""A sparse matrix that is linear in a few named numbers."""
+"""A sparse matrix with named parts that are rescaled again and again, while its structure stays as it is."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ def _keys(matrix: sp.csr_array) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class ScaledMatrix:
-    """base + Σ scale[name] parts[name]. All share the sorted CSR structure of `base`, so a part is just its data."""
+    """`base` plus the `parts`, whose columns the caller scales.
+
+    All share the sorted CSR structure of `base`, so a part is just its data.
+    """
 
     base: sp.csr_array
     parts: Mapping[str, Floats] = field(default_factory=dict)
@@ -60,8 +63,3 @@ class ScaledMatrix:
     def holding(self, data: Floats) -> sp.csr_array:
         """The matrix with this structure and other data."""
         return sp.csr_array((data, self.base.indices, self.base.indptr), shape=self.base.shape)
-
-    def at(self, scales: Mapping[str, float]) -> sp.csr_array:
-        if not self.parts:
-            return self.base
-        return self.holding(self.base.data + sum(scales[name] * data for name, data in self.parts.items()))

@@ -17,7 +17,7 @@ from spdekit.linalg.supernodes import Supernodes, handover_cost, panel_cost
 _TASKS_PER_THREAD = 6
 
 
-class Places(NamedTuple):
+class FrontOffsets(NamedTuple):
     """Where the fronts are: in the array that all tasks share, or else in the running thread's own stack."""
 
     offset: Ints
@@ -42,7 +42,7 @@ class Schedule:
     tasks: list[Ints]
     needs: list[set[int]]
     urgency: Floats
-    places: Places
+    places: FrontOffsets
     stack_size: int
     shared_size: int
     threads: int
@@ -90,7 +90,7 @@ class Schedule:
                     stacks.append(stack)
 
 
-def _place_fronts(parent: Ints, cut: Bools, shared: Bools, size: Ints) -> tuple[Places, int, int]:
+def _place_fronts(parent: Ints, cut: Bools, shared: Bools, size: Ints) -> tuple[FrontOffsets, int, int]:
     count = len(parent)
     joined = np.flatnonzero((parent >= 0) & ~cut)
     parents, firsts = np.unique(parent[joined], return_index=True)
@@ -107,7 +107,7 @@ def _place_fronts(parent: Ints, cut: Bools, shared: Bools, size: Ints) -> tuple[
 
     handed = np.flatnonzero(cut)[np.argsort(parent[cut], kind="stable")]
     handed_start = offsets(np.bincount(parent[cut], minlength=count))
-    return Places(offset, shared, opens, childless, handed_start, handed), stack_size, int(size[shared].sum())
+    return FrontOffsets(offset, shared, opens, childless, handed_start, handed), stack_size, int(size[shared].sum())
 
 
 @kernel

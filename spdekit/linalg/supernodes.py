@@ -11,7 +11,7 @@ from spdekit.common.arrays import Floats, Ints
 from spdekit.common.jit import kernel
 from spdekit.common.limits import memory
 from spdekit.errors import InputError
-from spdekit.linalg.etree import Elimination, Graph, invert, offsets, postorder
+from spdekit.linalg.etree import Elimination, Neighbours, invert, offsets, postorder
 from spdekit.linalg.pattern import Pattern
 
 MOST_ENTRIES = 2_000_000_000  # 16 GB, and positions within a panel still fit 32 bits
@@ -38,7 +38,7 @@ class Supernodes(NamedTuple):
     diagonal: Ints  # where each column's diagonal entry is in a vector of values
 
 
-def find_supernodes(pattern: Pattern, graph: Graph, elimination: Elimination) -> Supernodes:
+def find_supernodes(pattern: Pattern, graph: Neighbours, elimination: Elimination) -> Supernodes:
     """Group the columns, and map the entries of the matrix and the rows of each child to their places."""
     _check_size(int(elimination.counts.sum()), pattern.n)
     order, width, below, parent = _group_columns(elimination)

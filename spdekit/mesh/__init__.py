@@ -1,7 +1,7 @@
 """Geometry: meshes, their finite element matrices, and the projectors from basis weights to locations."""
 
 from spdekit.geo.coordinates import as_points
-from spdekit.mesh.base import MAX_VERTICES, Mesh
+from spdekit.mesh.base import MAX_VERTICES, Mesh, basis_of
 from spdekit.mesh.build.hull import nonconvex_hull
 from spdekit.mesh.build.lattice import mesh_lattice
 from spdekit.mesh.build.plane import mesh_2d
@@ -20,6 +20,7 @@ __all__ = [
     "SphereMesh",
     "TriangleMesh",
     "as_points",
+    "basis_of",
     "make_A",
     "make_index",
     "mesh_1d",

@@ -12,6 +12,7 @@ from scipy import sparse
 from spdekit.common.arrays import Bools, Floats
 from spdekit.common.display import facts
 from spdekit.errors import InputError
+from spdekit.mesh.basis import Basis
 from spdekit.mesh.fem import FEM
 
 if TYPE_CHECKING:
@@ -135,3 +136,8 @@ def read_only(array: Floats) -> Floats:
     """Lock an array that a mesh hands out."""
     array.flags.writeable = False
     return array
+
+
+def basis_of(mesh: Mesh) -> Basis:
+    """The mesh as the other packages see it."""
+    return Basis(mesh)

@@ -263,3 +263,10 @@ def _cells(length: float, shape: Any, resolution: Any) -> tuple[int, float]:
     if cells > MAX_CELLS:
         raise InputError(f"The grid would have {cells:,.0f} cells; the limit is {MAX_CELLS:,}. Make it coarser.")
     return int(cells), step
+
+
+def line_from_days(knots: Floats, degree: int, boundary: Any, interval: Any, dated: bool) -> LineMesh:
+    """A mesh from knots that are already numbers. Turning days into dates and back would round them."""
+    mesh = mesh_1d(knots, degree=degree, boundary=boundary, interval=interval)
+    mesh._set(_dated=dated)
+    return mesh

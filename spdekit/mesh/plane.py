@@ -10,7 +10,8 @@ from scipy import sparse
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
-from spdekit.geo.coordinates import as_columns, as_geometries, as_points, crs_of, reproject
+from spdekit.geo.coordinates import as_columns, as_geometries, as_points, reproject
+from spdekit.geo.crs import crs_of
 from spdekit.mesh.base import read_only
 from spdekit.mesh.fem import FEM, assemble_triangles
 from spdekit.mesh.surface import SurfaceMesh, as_triangles, flat_areas, signed_areas

@@ -73,7 +73,7 @@ def require_short_edges(polygons: Any) -> None:
         )
 
 
-class Cells(NamedTuple):
+class Rectangles(NamedTuple):
     """Rectangles in the polygons' own coordinates."""
 
     owner: Ints  # the polygon
@@ -81,10 +81,10 @@ class Cells(NamedTuple):
     side: Floats  # width and height
     piece: Any  # the part of the polygon in the cell, or None if the polygon fills it
 
-    def pick(self, rows: Any) -> Cells:
-        return Cells(*(column[rows] for column in self))
+    def pick(self, rows: Any) -> Rectangles:
+        return Rectangles(*(column[rows] for column in self))
 
-    def quarters(self) -> Cells:
+    def quarters(self) -> Rectangles:
         """The quarters that hold some of the polygon."""
         owner, low, side, piece = (np.repeat(column, 4, axis=0) for column in self)
         side /= 2
@@ -93,7 +93,7 @@ class Cells(NamedTuple):
         piece[cut] = shapely.intersection(piece[cut], shapely.box(*low[cut].T, *(low + side)[cut].T))
         share = np.where(cut, shapely.area(piece) / side.prod(axis=1), 1)
         piece[share > 1 - 1e-9] = None
-        return Cells(owner, low, side, piece).pick(share > 0)
+        return Rectangles(owner, low, side, piece).pick(share > 0)
 
 
 def sphere_averages(
@@ -110,7 +110,7 @@ def sphere_averages(
     inside[owner[locator.find(to_sphere(corners))[0] < 0]] = False
     low, high = np.hsplit(shapely.bounds(polygons), 2)
     A = sparse.csr_array((len(polygons), locator.n))
-    pending = [(Cells(np.arange(len(polygons)), low, high - low, polygons), 0)]
+    pending = [(Rectangles(np.arange(len(polygons)), low, high - low, polygons), 0)]
     while pending:
         cells, depth = pending.pop()
         cells = cells.pick(inside[cells.owner])
@@ -131,7 +131,9 @@ def sphere_averages(
     return A, inside
 
 
-def _on_sphere(cells: Cells, middle: Floats, to_sphere: Callable[[Floats], Floats]) -> tuple[Floats, Floats, Floats]:
+def _on_sphere(
+    cells: Rectangles, middle: Floats, to_sphere: Callable[[Floats], Floats]
+) -> tuple[Floats, Floats, Floats]:
     """Each piece's centroid and area on the unit sphere, and the longer side of its cell there."""
     cut = ~shapely.is_missing(cells.piece)
     centre, share = cells.low + cells.side / 2, np.ones(len(cut))

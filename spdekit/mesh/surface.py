@@ -12,7 +12,8 @@ from scipy import sparse
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
-from spdekit.geo.coordinates import as_geometries, crs_of, point_coordinates
+from spdekit.geo.coordinates import as_geometries, point_coordinates
+from spdekit.geo.crs import crs_of
 from spdekit.mesh.base import MAX_VERTICES, Mesh, read_only
 
 if TYPE_CHECKING:
@@ -110,7 +111,7 @@ class SurfaceMesh(Mesh):
         return counts | {"edges": edges, "covers": self._coverage, "CRS": "none" if self.crs is None else self.crs.name}
 
     def _basis(self, loc: Any, *, crs: Any = None) -> tuple[sparse.csr_array, Bools]:
-        shapes, crs = as_geometries(loc), crs_of(loc, crs)
+        shapes, crs = as_geometries(loc), crs_of(loc) or crs
         if shapes is None:
             return self._locator.basis(self._positions(loc, crs))
         from spdekit.mesh.polygon_averages import polygon_rows

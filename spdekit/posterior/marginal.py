@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
-from spdekit.posterior.marginals.components import probabilities
+from spdekit.posterior.marginals.components import Components, probabilities
 
 SCORES = np.linspace(-6, 6, 1201)
 _WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
@@ -98,9 +98,26 @@ class Marginal:
         x = self._x[np.abs(SCORES) <= 3.2]
         return plot_density(x, self.pdf(x), self.name, ax, **style)
 
-    def _summary(self, probs: Floats) -> list[float]:
-        return [self.mean(), self.std(), *self.ppf(probs)]
-
     def __repr__(self) -> str:
         lower, median, upper = self.ppf(probabilities(0.95))
         return f"Marginal({self.name}: median {median:.4g}, 95% from {lower:.4g} to {upper:.4g})"
+
+
+def mixed(marginals: Sequence[Marginal], weights: Floats, period: float | None = None) -> Marginal:
+    """The mixture of one quantity's marginals. With a `period`, as for an angle, values so far apart are alike."""
+    quantiles = [marginal._x for marginal in marginals]
+    if period is not None:
+        medians = np.array([marginal.ppf(0.5) for marginal in marginals])
+        turns = np.round((medians[np.argmax(weights)] - medians) / period)
+        quantiles = [own + period * turn for own, turn in zip(quantiles, turns, strict=True)]
+    x = np.unique(np.concatenate(quantiles))
+    below, above = np.zeros((2, len(x)))  # kept apart, so that neither tail is lost to rounding
+    for weight, own in zip(weights, quantiles, strict=True):
+        scores = np.interp(x, own, SCORES)
+        below, above = below + weight * ndtr(scores), above + weight * ndtr(-scores)
+    return Marginal(marginals[0].name, np.interp(SCORES, np.where(below < 0.5, ndtri(below), -ndtri(above)), x))
+
+
+def marginal_of(name: str, components: Components, row: int) -> Marginal:
+    """One of several quantities' distributions."""
+    return Marginal(name, np.sort(components.take([row]).quantiles(ndtr(SCORES))[0]))

@@ -58,7 +58,7 @@ class Posterior:
         return cls(specification, system, integral, points, threads)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_third_cumulant"}
+        return {name: value for name, value in self.__dict__.items() if name != "third_cumulant"}
 
     def extended(self, design: Design) -> Posterior:
         """The posterior on supports with further levels. They have no data, so that of θ stays as it is."""
@@ -95,11 +95,12 @@ class Posterior:
             means = A.base @ self.means
             variances, lacking = row_quadratics(self.system.pattern, self.covariances, A.base)
         if lacking.any():
-            variances[lacking] = self._solved(A[np.flatnonzero(lacking)])
+            variances[lacking] = self.solved_variances(A[np.flatnonzero(lacking)])
         sds = np.sqrt(np.maximum(variances, 0))
         return Components(means + np.reshape(offset, (-1, 1)), sds, self._bends(A, variances), self.weights)
 
-    def _solved(self, A: ScaledMatrix) -> Floats:
+    def solved_variances(self, A: ScaledMatrix) -> Floats:
+        """The variances of Ax at each point, by solving with the factor: slow, but right for any rows."""
         variances = np.empty((A.base.shape[0], len(self.weights)))
         block = max(10_000_000 // self.problem.n, 1)
         with blas_threads(1):
@@ -111,9 +112,9 @@ class Posterior:
         return variances
 
     @cached_property
-    def _third_cumulant(self) -> ThirdCumulant:
+    def third_cumulant(self) -> ThirdCumulant:
         if self._narrow is not None:  # so that a row's skewness does not depend on what else is predicted
-            return self._narrow._third_cumulant
+            return self._narrow.third_cumulant
         with blas_threads(1):
             return ThirdCumulant(self.laplace(self.central), self.threads)
 
@@ -126,20 +127,18 @@ class Posterior:
     def _bends(self, A: ScaledMatrix, variances: Floats) -> Floats:
         if self.problem.quadratic:
             return np.zeros(len(variances))
-        cumulant = self._third_cumulant(self.problem.design(self.h[:, self.central], A))
+        cumulant = self.third_cumulant(self.problem.design(self.h[:, self.central], A))
         variance = variances[:, self.central]
         return bend_for(
             np.divide(cumulant, np.abs(variance) ** 1.5, out=np.zeros(len(variance)), where=variance > 1e-200)
         )
 
     def effect(self, name: str) -> Components:
-        """The marginals of an effect's latent values; for a copy, times its scale."""
+        """The marginals of an effect's latent values; for a copy or an effect with loadings, times those."""
         design = self.specification.design
         columns = design.slices[design.copies.get(name, name)]
         rows = sp.eye_array(columns.stop - columns.start, self.problem.n, k=columns.start, format="csr")
-        return self.components(
-            ScaledMatrix(0 * rows, {name: rows.data}) if name in design.copies else ScaledMatrix(rows)
-        )
+        return self.components(ScaledMatrix(0 * rows, {name: rows.data}) if design.varies(name) else ScaledMatrix(rows))
 
     def fixed(self) -> Components:
         coefficients = self.specification.coefficients

@@ -1,1 +1,1 @@
-"""What users hold after fitting: the base of all results, `Fit`, and their summaries and plots."""
+"""What users get back: `Fit`, and the base that it shares with the results of the workflows."""

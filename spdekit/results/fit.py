@@ -1,95 +1,63 @@
-"""`Fit`: the public face of a posterior."""
+"""`Fit`: the public face of a posterior. Each method checks its arguments and calls a function of `posterior`."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
-from spdekit.common.display import page
-from spdekit.errors import InputError, listing
-from spdekit.posterior.marginal import SCORES, Marginal
+from spdekit.common.arguments import as_count, as_flag, as_generator, as_probability
+from spdekit.errors import InputError
+from spdekit.posterior import checks
+from spdekit.posterior.criteria import information
+from spdekit.posterior.criteria.leave_one_out import leave_one_out
+from spdekit.posterior.marginal import Marginal
 from spdekit.posterior.marginals import hyperparameters
-from spdekit.posterior.marginals.components import Components, probabilities
-from spdekit.posterior.marginals.tables import components_table, marginals_table, summary_table
+from spdekit.posterior.marginals.components import probabilities
+from spdekit.posterior.marginals.tables import summary_table
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.predict import lazy, prediction
-from spdekit.posterior.predict.grids import model_grid
+from spdekit.posterior.predict import exceedance, lazy, prediction
+from spdekit.posterior.predict.annotated import Annotated
+from spdekit.posterior.predict.grids import Layout, model_grid
 from spdekit.posterior.predict.targets import Target, choose_part
-from spdekit.results import plots as pictures
-from spdekit.results import report
-from spdekit.results.check_plots import Checking
-from spdekit.results.fit_criteria import Criteria
-from spdekit.results.fit_draws import Drawing
+from spdekit.posterior.sampling import samples
+from spdekit.posterior.sampling.draws import enough_draws
+from spdekit.posterior.totals import aggregation
+from spdekit.posterior.totals.grouping import Grouping
+from spdekit.results import check_plots, plots
+from spdekit.results.base import Effects, Result
+from spdekit.results.estimates import PosteriorEstimates
+from spdekit.results.recipe import Recipe
+
+if TYPE_CHECKING:
+    from spdekit.typing import FilePath
 
 
-class Effects(Mapping[str, pd.DataFrame]):
-    """The summaries of each effect's latent values, computed when they are first looked up."""
-
-    def __init__(self, posterior: Posterior) -> None:
-        self._posterior, self._design = posterior, posterior.specification.design
-        self._tables: dict[str, pd.DataFrame] = {}
-
-    def __getitem__(self, name: str) -> pd.DataFrame:
-        if name not in self._tables:
-            if name not in self:
-                raise KeyError(f"The model has no effect {name!r}. It has {listing(self) or 'none'}.")
-            labels = self._design.supports[self._design.copies.get(name, name)].labels()
-            self._tables[name] = components_table(self._posterior.effect(name), labels)
-        return self._tables[name].copy()
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._design.supports or name in self._design.copies
-
-    def __iter__(self) -> Iterator[str]:
-        return iter([*self._design.supports, *self._design.copies])
-
-    def __len__(self) -> int:
-        return len(self._design.supports) + len(self._design.copies)
-
-    def __repr__(self) -> str:
-        return f"Effects({listing(self, 20)})"
-
-
-class Fit(Checking, Criteria, Drawing):
+class Fit(Result):
     """The posterior of a model given data, as `Model.fit` returns it. It is immutable.
 
     Every summary has the columns ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, for a 95% interval by default.
+    Hyperparameters are named after their owner, as in ``field.range`` and ``obs.sigma``.
     """
 
-    _model: Any
+    _estimates: PosteriorEstimates
     _posterior: Posterior
+    _recipe: Recipe
 
-    def __init__(self, model: Any, posterior: Posterior) -> None:
-        self.__dict__.update(_model=model, _posterior=posterior)
+    def __init__(self, posterior: Posterior, recipe: Recipe | None = None) -> None:
+        super().__init__(PosteriorEstimates(posterior))
+        vars(self).update(_posterior=posterior, _recipe=recipe or Recipe())
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Fit is immutable, so {name!r} cannot be set.")
 
-    @property
-    def fixed(self) -> pd.DataFrame:
-        """A row for each fixed effect."""
-        return self._fixed_table(0.95)
-
-    @property
-    def hyper(self) -> pd.DataFrame:
-        """A row for each estimated hyperparameter, such as ``field.range`` or ``obs.sigma``, on its natural scale."""
-        return self._hyper_table(0.95)
-
     @cached_property
     def effects(self) -> Mapping[str, pd.DataFrame]:
         """For each effect, a row for each mesh node or level."""
-        return Effects(self._posterior)
-
-    @property
-    def log_marginal_likelihood(self) -> float:
-        """log p(y), with all constants, integrated over the latent field and the hyperparameters."""
-        return self._posterior.integral.log_marginal_likelihood
+        names = self._posterior.specification.design.effects
+        return Effects(names, self._estimates.effect_table, "The model has no effect {}. It has {}.")
 
     def marginal(self, name: str) -> Marginal:
         """The posterior distribution of a fixed effect or a hyperparameter.
@@ -97,17 +65,13 @@ class Fit(Checking, Criteria, Drawing):
         Besides the rows of `fixed` and `hyper`, every sigma has a ``variance`` and a ``precision``, and a stationary
         field has ``kappa`` and ``tau``: ``fit.marginal("field.kappa")``.
         """
-        specification = self._posterior.specification
-        names = specification.coefficients.names
-        spelled = ["".join(known.split()) for known in names]
-        if (key := "".join(str(name).split())) in spelled:
-            return Marginal(name, np.sort(self._fixed.quantiles(ndtr(SCORES))[spelled.index(key)]))
-        makers = hyperparameters.derived_marginals(self._posterior, self._hyper)
-        if name in specification.hyper.fixed:
-            raise InputError(f"{name} is fixed at {specification.hyper.fixed[name]:g}, so it has no marginal.")
-        if name not in makers:
-            raise InputError(f"There is no marginal {name!r}. Choose from {listing([*names, *makers], 40)}.")
-        return makers[name]()
+        return self._estimates.marginal(name)
+
+    def local(self, effect: str, name: str, *, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of an `SPDE` effect's nominal "range" or "sigma", or "tau" or "kappa", at each mesh node."""
+        return summary_table(hyperparameters.local_summary(self._posterior, effect, name, probabilities(level)))
+
+    # Predictions, a row at a time.
 
     def predict(
         self,
@@ -165,23 +129,196 @@ class Fit(Checking, Criteria, Drawing):
             Values for the model's other columns. A sequence adds a dimension: ``at={"year": [2003, 2004]}``.
         """
         specification = self._posterior.specification
-        key = choose_part(specification, "", part, scale)
-        predictor = specification.predictors[key]
-        chosen = predictor.select(terms)
-        unused = set(at or ()) - {*predictor.columns(chosen), *specification.parts[key].family._columns.values()}
-        if unused:
-            raise InputError(f"at has {listing(sorted(unused))}, which this prediction does not depend on.")
-        layout = {"shape": shape, "resolution": resolution, "projection": projection}
-        raster = model_grid(specification.design, predictor, chosen, at, **layout)
-        return self.predict(raster, scale=scale, terms=terms, part=part, level=level)
+        key, layout = choose_part(specification, "", part, scale), Layout(shape, resolution, projection)
+        raster, absent = model_grid(specification, key, terms, at, layout, self._recipe.covariates)
+        return self.predict(self._recipe.fill(raster, absent), scale=scale, terms=terms, part=part, level=level)
 
-    def local(self, effect: str, name: str, *, level: float = 0.95) -> pd.DataFrame:
-        """The posterior of an `SPDE` effect's nominal "range" or "sigma", or "tau" or "kappa", at each mesh node."""
-        return summary_table(hyperparameters.local_summary(self._posterior, effect, name, probabilities(level)))
+    def exceedance(self, new: Any, threshold: Any, *, scale: str = "response", part: str | None = None) -> Any:
+        """For each row by itself, the probability of being strictly above the threshold. No sampling is involved.
 
-    def summary(self, *, level: float = 0.95) -> str:
-        """The model, the fixed effects, the hyperparameters with their priors, and how the fit integrated over them."""
-        return report.summary(self._posterior, self._fixed_table(level), self._hyper_table(level), level)
+        Parameters
+        ----------
+        new, scale, part
+            As in `predict`.
+        threshold : number, name of a column or variable, or array
+            In the units of `predict` on this scale: for ``log(zinc) ~ ...`` it is a logarithm.
+
+        Returns
+        -------
+        Series or xarray.DataArray
+        """
+        return exceedance.exceedance(
+            self._posterior, Annotated(self._posterior.specification, new, scale, part), threshold
+        )
+
+    # Questions about many rows jointly.
+
+    def sample(
+        self,
+        n: int,
+        new: Any = None,
+        *,
+        scale: str = "response",
+        seed: Any = None,
+        terms: Any = None,
+        part: str | None = None,
+    ) -> Any:
+        """Independent joint draws of the hyperparameters, the effects and the predictions.
+
+        Parameters
+        ----------
+        n : int
+        new, scale, terms, part
+            As in `predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over ``draw``, with a variable for each fixed effect, estimated hyperparameter and effect. ``prediction``
+            is over (draw, row) with the table's index, or over draw and the raster's dimensions. The fitted rows of
+            several likelihoods are ``<key>.prediction``, unless `part` picks one.
+        """
+        targets = samples.targets_for(self._posterior.specification, new, scale, terms, part)
+        return samples.sample(self._posterior, targets, as_count(n, "n"), as_generator(seed))
+
+    def aggregate(
+        self,
+        new: Any,
+        *,
+        weights: Any = None,
+        by: Any = None,
+        statistic: str = "sum",
+        scale: str = "response",
+        n: int = 2000,
+        seed: Any = None,
+        part: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The posterior of the total Σ wᵢ vᵢ, or of the mean Σ wᵢ vᵢ / Σ wᵢ, of predictions v, for each group.
+
+        Rows with no prediction or a missing weight are left out with a warning, unless their weight is zero. A group
+        with no usable row is NaN.
+
+        Parameters
+        ----------
+        new, scale, part, level
+            As in `predict`.
+        weights : number, name of a column or variable, or array
+            On a raster with no such variable, "area" is each cell's area: in the square of the CRS's unit, or in km²
+            for longitude and latitude.
+        by : name, array, polygons, or a list of those
+            A name is a column, or a raster's variable or dimension. Polygons are a GeoDataFrame, a GeoSeries, or
+            shapely polygons alone, in a list or in a dict; a cell belongs to those that hold its centre.
+        statistic : {"sum", "mean"}
+        n, seed
+            The number of joint draws, and their seed. A statistic that is linear in the latent field of Gaussian data
+            is exact and needs none; ``result.attrs["draws"]`` is then 0.
+        """
+        if not (isinstance(statistic, str) and statistic in ("sum", "mean")):
+            raise InputError(f"statistic must be 'sum' or 'mean', not {statistic!r}.")
+        specification, options = (
+            self._posterior.specification,
+            (probabilities(level), enough_draws(n), as_generator(seed)),
+        )
+        target = Annotated(specification, new, scale, part)
+        grouping = Grouping(specification.design, target, weights, by)
+        return aggregation.aggregate(self._posterior, target, grouping, statistic, *options)
+
+    def excursions(
+        self,
+        new: Any,
+        threshold: Any,
+        *,
+        prob: float = 0.95,
+        below: bool = False,
+        scale: str = "response",
+        n: int = 5000,
+        seed: Any = None,
+        part: str | None = None,
+    ) -> Any:
+        """The set of rows that are all above the threshold at once, with probability `prob` (Bolin and Lindgren 2015).
+
+        It is the largest such set among those that take rows in order of their marginal probability.
+
+        Parameters
+        ----------
+        new, threshold, scale, part
+            As in `exceedance`.
+        below : bool
+            Find the set that is all below the threshold.
+        n, seed
+            The number of joint draws, and their seed.
+
+        Returns
+        -------
+        DataFrame or xarray.Dataset
+            ``excursion`` marks the set. ``function`` is the largest `prob` at which a row is in it, and
+            ``probability`` is the row's marginal probability. A row with no prediction is NaN, and not in the set.
+        """
+        prob, below = as_probability(prob, "prob"), as_flag(below, "below")
+        target, sign = Annotated(self._posterior.specification, new, scale, part), -1 if below else 1
+        return exceedance.excursions(
+            self._posterior, target, threshold, prob, sign, enough_draws(n), as_generator(seed)
+        )
+
+    # Judging the model.
+
+    @cached_property
+    def dic(self) -> float:
+        """The deviance information criterion, 2 E[D] - D̂ with D = -2 Σᵢ log p(yᵢ | ηᵢ, θ). Lower is better.
+
+        D̂ is D at the posterior mean of η and the posterior mode of θ.
+        """
+        return information.dic(self._posterior)
+
+    @cached_property
+    def waic(self) -> float:
+        """Watanabe's criterion, -2 Σᵢ (log E p(yᵢ | ηᵢ, θ) - var log p(yᵢ | ηᵢ, θ)). Lower is better."""
+        return information.waic(self._posterior)
+
+    @cached_property
+    def effective_parameters(self) -> float:
+        """How many latent values and fixed effects the data determine: tr(ΣAᵀWA), averaged over θ."""
+        return information.effective_parameters(self._posterior)
+
+    def loo(self) -> pd.DataFrame:
+        """How well the other rows predict each row with a response, without refitting.
+
+        Returns
+        -------
+        DataFrame
+            On the index of those rows, under a first level ``part`` if there are several likelihoods.
+
+            - ``cpo``, ``log_cpo``: the density or probability p(yᵢ | y₋ᵢ).
+            - ``pit``, ``pit_below``: P(Y ≤ yᵢ | y₋ᵢ) and P(Y < yᵢ | y₋ᵢ), equal for continuous data. For counts, a
+              uniform draw between the two is uniform if the model is right. NaN if the family has no `cdf`.
+            - ``mean``, ``sd``: of ηᵢ given y₋ᵢ, offsets and log exposure included.
+            - ``reliable``: False where the row alone determines its η, or where leaving it out moves the
+              hyperparameters or a non-Gaussian field too far. Refit without such a row. Where nothing is left of
+              the other rows' information, the numbers are NaN.
+        """
+        return self._loo.copy()
+
+    def divergence(self) -> pd.Series:
+        """For a non-Gaussian fit, how much the correction for location and skewness changes each marginal.
+
+        It is the symmetric Kullback-Leibler divergence KL(p‖q) + KL(q‖p) between the Gaussian marginal at the mode
+        and the corrected one, averaged over θ. A shift of d sds alone gives d². The index has the levels ``effect``
+        ("fixed" or an effect's name) and ``label``. A copy shares its source's values, so it is not listed.
+        """
+        return self._divergence.copy()
+
+    def check(self) -> checks.Findings:
+        """What is doubtful about the fit, and what to change.
+
+        Returns
+        -------
+        A sequence of findings, each with ``kind``, ``subject``, ``serious``, ``problem`` and ``remedy``. It prints as
+        a report, and is empty if the checks find nothing.
+        """
+        return checks.check(self._posterior)
+
+    # Pictures and files.
 
     def plot(self, name: str | None = None, *, ax: Any = None, geometry: Any = None) -> Any:
         """Draw an effect, by default the first on a map, or the marginal of a parameter. Returns matplotlib axes.
@@ -191,35 +328,48 @@ class Fit(Checking, Criteria, Drawing):
         order of the areas. An effect along a line is a curve with its 95% band. A product shows its last level, or up
         to eight curves, and a BYM effect its totals.
         """
-        return pictures.plot(self, name, ax, geometry)
+        return plots.plot(self._estimates, self.effects, name, ax, geometry)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def plot_check(self, kind: str | None = None, *, ax: Any = None) -> Any:
+        """Draw a diagnostic plot, or all that apply in one figure.
+
+        Parameters
+        ----------
+        kind : {"priors", "residuals", "pit", "variogram"}, optional
+            Each hyperparameter's prior and posterior; Pearson residuals against fitted means; a histogram of the
+            leave-one-out PIT, randomised for discrete data; or the empirical variogram against the fitted one.
+        ax : matplotlib axes
+            One for each panel. "priors" has a panel for each hyperparameter, and the others have one.
+
+        Returns
+        -------
+        The axes: an array of them for "priors" and for all kinds together.
+        """
+        return check_plots.plot_check(self._posterior, self.loo, kind, ax)
+
+    def save(self, path: FilePath) -> None:
         """Write the fit to one file, which `load` opens in this and every later release.
 
         The file holds the model, the data columns that it reads and the posterior, as arrays and JSON. It replaces
         an earlier file of that name only once it is complete.
         """
-        from spdekit.storage import save
+        from spdekit import storage  # which most programs never need
 
-        save(self, path)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return page(report.blocks(self._posterior, self.fixed, self.hyper, 0.95))
+        storage.save(self._posterior, self._recipe.describe(), path)
 
     @cached_property
-    def _fixed(self) -> Components:
-        return self._posterior.fixed()
+    def _loo(self) -> pd.DataFrame:
+        return leave_one_out(self._posterior)
 
     @cached_property
-    def _hyper(self) -> dict[str, Marginal]:
-        return hyperparameters.hyper_marginals(self._posterior)
+    def _divergence(self) -> pd.Series:
+        return information.divergence(self._posterior)
 
-    def _fixed_table(self, level: float) -> pd.DataFrame:
-        index = pd.Index(self._posterior.specification.coefficients.names, dtype=str)
-        return components_table(self._fixed, index, level)
 
-    def _hyper_table(self, level: float) -> pd.DataFrame:
-        return marginals_table(self._hyper, level)
+def posterior_of(fit: Fit) -> Posterior:
+    """The fit as the other packages see it."""
+    return fit._posterior
+
+
+def estimates_of(fit: Fit) -> PosteriorEstimates:
+    return fit._estimates

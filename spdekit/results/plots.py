@@ -9,50 +9,35 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from spdekit.assembly.specification import Specification
 from spdekit.errors import InputError, listing
-from spdekit.latent.areal.bym import TwoParts
-from spdekit.latent.kronecker import Kronecker
-from spdekit.latent.supports.base import OnMesh, Product, Support
-from spdekit.latent.supports.labels import Labels, match
-from spdekit.latent.supports.ordered import Axis
-from spdekit.mesh.times import as_dates
+from spdekit.graph import Graph
+from spdekit.latent.supports.base import Support
+from spdekit.latent.supports.labels import match
 from spdekit.plot.areas import plot_areas
 from spdekit.plot.curves import axes, plot_band, plot_intervals
 from spdekit.plot.maps import plot_maps
+from spdekit.results.estimates import PosteriorEstimates
 
 MOST_CURVES = 8
 SHOWN = ("mean", "sd")
 
 
-def _innermost(fit: Any, name: str) -> tuple[Any, Support]:
-    """The model and the support of an effect, or of a copy's source, without the levels that a product runs over."""
-    specification = fit._posterior.specification
-    source = specification.design.copies.get(name, name)
-    latent, support = specification.latents[source], specification.design.supports[source]
-    while isinstance(latent, Kronecker):
-        latent = latent._main
-    while isinstance(support, Product):
-        support = support.main
-    return latent, support.areas if isinstance(support, TwoParts) else support
+def _graph(specification: Specification, name: str) -> Graph | None:
+    """That of an effect on areas, or of a copy's source."""
+    return specification.definitions[specification.design.copies.get(name, name)].graph
 
 
-def _own_geometry(latent: Any) -> Any:
-    return getattr(getattr(latent, "_graph", None), "geometry", None)
+def _first_map(specification: Specification, geometry: Any) -> str | None:
+    """The first effect that can be drawn as a map, on `geometry` if that is given; or else the first of all."""
 
-
-def _lattice(support: Support) -> tuple[int, int] | None:
-    return getattr(support, "shape", None)
-
-
-def _first_map(fit: Any, geometry: Any) -> str | None:
     def rank(name: str) -> tuple[bool, ...]:
-        latent, support = _innermost(fit, name)
-        on_graph = getattr(latent, "_graph", None) is not None
+        graph, support = _graph(specification, name), specification.design.support(name).drawn
         if geometry is not None:
-            return on_graph, isinstance(support, Labels)
-        return (support.spatial or _lattice(support) is not None or _own_geometry(latent) is not None,)
+            return graph is not None, support.named
+        return (support.spatial or support.lattice is not None or (graph is not None and graph.geometry is not None),)
 
-    return max(fit.effects, key=rank, default=None)
+    return max(specification.design.effects, key=rank, default=None)
 
 
 def _polygons(geometry: Any, labels: pd.Index) -> Any:
@@ -77,36 +62,22 @@ def _polygons(geometry: Any, labels: pd.Index) -> Any:
     return shapes
 
 
-def _captions(over: Support) -> list[str]:
-    """A mesh's nodes go by their positions, and dates at midnight by their days."""
-    levels = over.labels()
-    if isinstance(over, OnMesh) and not over.spatial:
-        nodes, dated = over.mesh._nodes, getattr(over.mesh, "_dated", False)
-        return [
-            f"at {node}" for node in (pd.Index(as_dates(nodes)).astype(str) if dated else map("{:g}".format, nodes))
-        ]
-    shown = levels.astype(str) if isinstance(levels, pd.DatetimeIndex) else levels
-    return [f"{levels.name or 'level'} {level}" for level in shown]
-
-
-def _slices(fit: Any, name: str) -> dict[str, pd.DataFrame]:
-    """The effect's summary at each level that it runs over, keyed by a caption. Of a BYM effect, the totals."""
-    design = fit._posterior.specification.design
-    support, table, captions = design.supports[design.copies.get(name, name)], fit.effects[name], [""]
-    while isinstance(support, Product):
-        captions = [f"{outer}, {level}" for outer in captions for level in _captions(support.over)]
-        support = support.main
-    shown = _innermost(fit, name)[1].labels()
+def _slices(table: pd.DataFrame, support: Support) -> dict[str, pd.DataFrame]:
+    """An effect's summary at each level that it runs over, keyed by a caption. Of a BYM effect, the totals."""
+    captions = [""]
+    for layer in support.layers:
+        captions = [f"{outer}, {level}" for outer in captions for level in layer.captions()]
+    shown, size = support.drawn.labels(), len(table) // len(captions)
     if len(captions) > MOST_CURVES:
-        captions, table = captions[-1:], table.iloc[-support.size :]
-    return {c: table.iloc[k * support.size :].iloc[: len(shown)].set_axis(shown) for k, c in enumerate(captions)}
+        captions, table = captions[-1:], table.iloc[-size:]
+    return {c: table.iloc[k * size :].iloc[: len(shown)].set_axis(shown) for k, c in enumerate(captions)}
 
 
-def _curves(slices: Mapping[str, pd.DataFrame], support: Any, name: str, ax: Any) -> Any:
+def _curves(slices: Mapping[str, pd.DataFrame], support: Support, name: str, ax: Any) -> Any:
     ax = axes(ax)
     for caption, table in slices.items():
-        if isinstance(support, OnMesh):
-            mesh: Any = support.mesh
+        mesh: Any = support.mesh
+        if mesh is not None:
             table = pd.DataFrame({column: mesh.raster(table[column]).to_series() for column in table})
         plot_band(table, name, ax, label=caption.removeprefix(", "))
     if any(slices):
@@ -121,7 +92,7 @@ def _map(table: pd.DataFrame, support: Any, geometry: Any, title: str, ax: Any) 
     if geometry is not None:
         degrees = getattr(getattr(geometry, "crs", None), "is_geographic", False)
         return plot_areas(_polygons(geometry, table.index), values, title, ax, degrees)
-    if (shape := _lattice(support)) is None:
+    if (shape := support.lattice) is None:
         return plot_maps({column: support.mesh.raster(v) for column, v in values.items()}, title, ax)
     import xarray as xr
 
@@ -129,21 +100,27 @@ def _map(table: pd.DataFrame, support: Any, geometry: Any, title: str, ax: Any) 
     return plot_maps({column: xr.DataArray(v.reshape(shape), cells) for column, v in values.items()}, title, ax)
 
 
-def plot(fit: Any, name: str | None, ax: Any, geometry: Any = None) -> Any:
-    name = _first_map(fit, geometry) if name is None else name
-    if geometry is not None and (name not in fit.effects or isinstance(_innermost(fit, str(name))[1], OnMesh | Axis)):
+def plot(
+    estimates: PosteriorEstimates, effects: Mapping[str, pd.DataFrame], name: str | None, ax: Any, geometry: Any
+) -> Any:
+    """See `Fit.plot`."""
+    specification = estimates.posterior.specification
+    name = _first_map(specification, geometry) if name is None else name
+    whole = specification.design.support(name) if name is not None and name in effects else None
+    if geometry is not None and (whole is None or whole.mesh is not None or whole.drawn.ordered):
         raise InputError(f"geometry applies to an effect on areas, which {name or 'the intercept'} is not.")
     if name is None:
-        return plot_intervals(fit.fixed, "fixed effect", ax)
-    if name not in fit.effects:
-        return fit.marginal(name).plot(ax)
-    (latent, support), slices = _innermost(fit, name), _slices(fit, name)
+        return plot_intervals(estimates.fixed_table(0.95), "fixed effect", ax)
+    if whole is None:
+        return estimates.marginal(name).plot(ax)
+    support, slices = whole.drawn, _slices(effects[name], whole)
     caption, last = list(slices.items())[-1]
-    geometry = _own_geometry(latent) if geometry is None else geometry
-    if geometry is not None or (isinstance(support, OnMesh) and support.spatial) or _lattice(support):
+    if geometry is None and (graph := _graph(specification, name)) is not None:
+        geometry = graph.geometry
+    if geometry is not None or support.spatial or support.lattice:
         return _map(last, support, geometry, name + caption, ax)
     if np.ndim(ax):
         raise InputError(f"{name} is not drawn as a map, so ax must be a single axes. For areas, give geometry=.")
-    if isinstance(support, Labels) or last.index.dtype.kind not in "iufM":
+    if support.named or last.index.dtype.kind not in "iufM":
         return plot_intervals(last, name + caption, ax)
     return _curves(slices, support, name, ax)

@@ -1,16 +1,16 @@
-"""A fit in words."""
+"""Results in words: the lines and tables of a summary."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import pandas as pd
 
-from spdekit.assembly.parts import SOLE
+from spdekit.assembly.blueprint import SOLE
 from spdekit.common.display import brief
-from spdekit.latent.base import LatentModel
-from spdekit.latent.kronecker import Kronecker
-from spdekit.latent.supports.base import Product, Support
-from spdekit.latent.supports.ordered import Axis
 from spdekit.posterior.mixture import Posterior
+
+Report = list[str | pd.DataFrame]
 
 _METHODS = {
     "fixed": "none are estimated",
@@ -28,36 +28,36 @@ class Text(str):
         return str(self)
 
 
-def _kind(latent: LatentModel) -> str:
-    """A product goes by its factors: with ``replicate=`` the user never wrote Kronecker."""
-    return f"{_kind(latent._main)} by {_kind(latent._over)}" if isinstance(latent, Kronecker) else type(latent).__name__
+def as_text(report: Report) -> Text:
+    return Text("\n".join(p if isinstance(p, str) else p.to_string(float_format="{:.4g}".format) for p in report))
 
 
-def _time_units(support: Support) -> list[str]:
-    """What was learnt from dates. A correlation or an unscaled sigma means nothing without it."""
-    if isinstance(support, Product):
-        return _time_units(support.main) + _time_units(support.over)
-    return [unit] if isinstance(support, Axis) and (unit := support.clock.unit_name) else []
+def sections(tables: Mapping[str, pd.DataFrame]) -> Report:
+    """Each table that has rows, under its title."""
+    return [block for title, table in tables.items() if len(table) for block in ("", title, table)]
 
 
-def summary(posterior: Posterior, fixed: pd.DataFrame, hyper: pd.DataFrame, level: float) -> Text:
-    parts = blocks(posterior, fixed, hyper, level)
-    return Text("\n".join(p if isinstance(p, str) else p.to_string(float_format="{:.4g}".format) for p in parts))
+def fixed_at(values: Mapping[str, float]) -> Report:
+    """The line that lists the hyperparameters that the user fixed, if there are any."""
+    return ["Fixed at " + ", ".join(f"{name} = {value:.4g}" for name, value in values.items())] if values else []
 
 
-def blocks(posterior: Posterior, fixed: pd.DataFrame, hyper: pd.DataFrame, level: float) -> list[str | pd.DataFrame]:
-    """The lines and tables of the summary."""
+def evidence(log_marginal_likelihood: float) -> Report:
+    return ["", f"Log marginal likelihood: {log_marginal_likelihood:.2f}"]
+
+
+def describe(posterior: Posterior, fixed: pd.DataFrame, hyper: pd.DataFrame, level: float) -> Report:
+    """The summary of a `Fit`, with its two tables."""
     specification, integral = posterior.specification, posterior.integral
-    lines: list[str | pd.DataFrame] = []
+    lines: Report = []
     for key, part in specification.parts.items():
         prefix = "" if key == SOLE else f"{key}: "
-        lines.append(f"{prefix}{part.formula.text}   [{type(part.family).__name__}, {len(part.y):,} observations]")
-    for name, latent in specification.latents.items():
+        lines.append(f"{prefix}{part.formula.text}   [{part.likelihood.name}, {part.likelihood.describe_rows(part.y)}]")
+    for name, definition in specification.definitions.items():
         support = specification.design.supports[name]
-        units = "".join(f", time in units of {unit}" for unit in _time_units(support))
-        lines.append(f"{name}: {_kind(latent)} with {support.size:,} values{units}")
-    if len(fixed):
-        lines += ["", f"Fixed effects ({100 * level:g}% intervals)", fixed]
+        units = "".join(f", time in units of {unit}" for unit in support.time_units())
+        lines.append(f"{name}: {definition.description} with {support.size:,} values{units}")
+    lines += sections({f"Fixed effects ({100 * level:g}% intervals)": fixed})
     lines += ["", f"Hyperparameters: {_METHODS[integral.method].format(len(integral.weights))}"]
     if integral.rough:
         lines.append(
@@ -66,7 +66,4 @@ def blocks(posterior: Posterior, fixed: pd.DataFrame, hyper: pd.DataFrame, level
     if len(hyper):
         priors = [brief(prior).removeprefix("scipy.stats.")[:40] for prior in specification.hyper.priors]
         lines.append(hyper.assign(prior=priors))
-    if specification.hyper.fixed:
-        lines.append("Fixed at " + ", ".join(f"{name} = {v:.4g}" for name, v in specification.hyper.fixed.items()))
-    lines += ["", f"Log marginal likelihood: {integral.log_marginal_likelihood:.2f}"]
-    return lines
+    return [*lines, *fixed_at(specification.hyper.fixed), *evidence(integral.log_marginal_likelihood)]

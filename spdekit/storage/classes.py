@@ -10,12 +10,16 @@ from typing import Any
 import spdekit
 from spdekit import families, priors
 from spdekit.errors import InputError
+from spdekit.families.point_process import PointProcess
 from spdekit.hyper import Parameter
 from spdekit.hyper.densities import is_prior
-from spdekit.hyper.remembering import Remembering
-from spdekit.storage import recipes
+from spdekit.hyper.remembering import Remembering, built_with
+from spdekit.priors.normal import as_stated
 from spdekit.storage.archive import Refusal
 from spdekit.storage.scalars import Form
+
+# Families that users cannot name, under the names that files keep for them whatever the classes come to be called.
+_PRIVATE: dict[str, type] = {"point_process": PointProcess}
 
 
 def built_in(name: str) -> type | None:
@@ -24,12 +28,12 @@ def built_in(name: str) -> type | None:
         found = getattr(module, name) if name in vars(module)["__all__"] else None
         if isinstance(found, type) and issubclass(found, Remembering):
             return found
-    return recipes.FAMILIES.get(name)
+    return _PRIVATE.get(name)
 
 
 def arguments(value: Remembering) -> dict[str, Any]:
     """Those of a built-in class, by name and with the defaults, so that later changes to these do not matter."""
-    args, kwargs = value._built_with
+    args, kwargs = built_with(value)
     bound = inspect.signature(type(value)).bind(*args, **kwargs)
     bound.apply_defaults()
     return dict(bound.arguments)
@@ -38,17 +42,19 @@ def arguments(value: Remembering) -> dict[str, Any]:
 def form(value: Any) -> Form | None:
     name = type(value).__name__
     if isinstance(value, Remembering):
-        name = next((kept for kept, known in recipes.FAMILIES.items() if known is type(value)), name)
+        name = next((kept for kept, known in _PRIVATE.items() if known is type(value)), name)
         if built_in(name) is type(value):
             return "built_in", {"name": name, "arguments": arguments(value)}
         if type(value).__module__.startswith("spdekit."):
             return None  # its name is no promise
-        return "user_class", {"name": name, "args": list(value._built_with[0]), "kwargs": value._built_with[1]}
+        args, kwargs = built_with(value)
+        return "user_class", {"name": name, "args": list(args), "kwargs": kwargs}
     if type(value) is priors.Normal:
-        return "prior", {"name": name, "arguments": {"mean": value._mean, "precision": value._precision}}
+        mean, precision = as_stated(value)
+        return "prior", {"name": name, "arguments": {"mean": mean, "precision": precision}}
     if type(value) in (priors.PC, priors.GammaPrecision, priors.Flat):
         return "prior", {"name": name, "arguments": {field.name: getattr(value, field.name) for field in fields(value)}}
-    if type(value) is Parameter and value._distance is None:
+    if type(value) is Parameter:
         names = ("name", "value", "bounds", "default", "start", "size")
         return "parameter", {name: getattr(value, name) for name in names}
     if is_prior(value) and hasattr(value, "dist"):

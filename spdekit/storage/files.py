@@ -3,41 +3,43 @@
 from __future__ import annotations
 
 import os
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from spdekit.assembly.parts import SOLE
+from spdekit.assembly.binding import bind
+from spdekit.assembly.blueprint import SOLE, Blueprint
 from spdekit.assembly.specification import Specification
+from spdekit.common.notices import held_back
 from spdekit.design.stack import Stack
 from spdekit.design.table import Table
-from spdekit.errors import InputError, MissingExtraError, SpdekitWarning, listing
+from spdekit.errors import InputError, MissingExtraError, listing
 from spdekit.families.base import Family
 from spdekit.io.paths import existing_file
 from spdekit.io.writing import atomic
 from spdekit.latent.base import LatentModel
+from spdekit.latent.definition import definition_of
 from spdekit.linalg import blas_threads
 from spdekit.mesh import Mesh
-from spdekit.model import Model
-from spdekit.results.fit import Fit
-from spdekit.storage import archive, recipes, resolved
-from spdekit.storage import posteriors as results
+from spdekit.posterior.mixture import Posterior
+from spdekit.storage import archive, posteriors, resolved
 from spdekit.storage.archive import Archive, Refusal
 from spdekit.storage.resolved import Mismatch
 from spdekit.storage.values import Decoder, Encoder
 
+_T = TypeVar("_T")
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """See `Fit.save`."""
+
+def save(posterior: Posterior, recipe: Mapping[str, object] | None, path: str | os.PathLike[str]) -> None:
+    """See `Fit.save`. `recipe` is what a workflow added to the fit."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not {type(path).__name__}.")
     with atomic(path) as temporary:
         encoder = Encoder()
-        document = _document(fit, encoder)
+        document = _document(posterior, recipe, encoder)
         archive.write(temporary, "fit", document, encoder.arrays)
         # The time to learn that a file will not open is now, while the fit is still at hand.
         try:
@@ -51,28 +53,28 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             ) from error
 
 
-def _document(fit: Fit, encoder: Encoder) -> dict[str, Any]:
+def _document(posterior: Posterior, recipe: Mapping[str, object] | None, encoder: Encoder) -> dict[str, Any]:
     def encoded(value: Any, what: str) -> Any:
         try:
             return encoder(value)
         except InputError as error:
             raise InputError(f"Cannot save {what}: {error}") from None
 
-    model, posterior = fit._model, fit._posterior
-    formulas = {key: formula.text for key, formula in model._formulas.items()}
-    single = list(formulas) == [SOLE] or len(set(model._formulas.values())) < len(formulas)
+    model = posterior.specification.blueprint
+    formulas = {key: formula.text for key, formula in model.formulas.items()}
+    single = list(formulas) == [SOLE] or len(set(model.formulas.values())) < len(formulas)
     document = {
         "model": {
             "formula": next(iter(formulas.values())) if single else encoder(formulas),
-            "effects": {name: encoded(effect, f"the effect {name!r}") for name, effect in model._effects.items()},
-            "family": encoded(model._families, "the family"),
-            "fixed": encoded(model._fixed, "the prior of the fixed effects"),
+            "effects": {name: encoded(effect, f"the effect {name!r}") for name, effect in model.effects.items()},
+            "family": encoded({key: one.family for key, one in model.likelihoods.items()}, "the family"),
+            "fixed": encoded(model.fixed, "the prior of the fixed effects"),
         },
         "data": encoded(_data(posterior.specification), "the data"),
         "resolved": encoded(resolved.describe(posterior.specification), "the priors and levels"),
-        "result": encoder(results.describe(posterior)),
-        "recipe": encoded(recipes.describe(fit), "the covariates"),
-        "probes": encoder(results.probe(posterior, strict=bool(encoder.user_classes))),
+        "result": encoder(posteriors.describe(posterior)),
+        "recipe": encoded(recipe, "the covariates"),
+        "probes": encoder(posteriors.probe(posterior, strict=bool(encoder.user_classes))),
     }
     return document | {"shared": encoder.shared}
 
@@ -86,44 +88,31 @@ def _data(specification: Specification) -> Any:
     return specification.stack or {key: given(part.table) for key, part in specification.parts.items()}
 
 
-def load(path: str | os.PathLike[str], *, classes: Iterable[type] = ()) -> Fit:
-    """Open a fit that `Fit.save` wrote, in this or any earlier release. Nothing in the file is run as code.
-
-    Parameters
-    ----------
-    path : str or path
-    classes : sequence of classes
-        Your own subclasses of `LatentModel` and `Family` that the model uses, which are matched by name. Each is
-        built from the saved arguments, and must give the precision or the likelihood that it gave then.
-
-    Raises
-    ------
-    InputError
-        If the file is cut short, damaged, not a saved fit or in a newer format, or a class is missing or has changed.
-    """
+def load(path: str | os.PathLike[str], classes: Iterable[type], wrap: Callable[[Posterior, Any], _T]) -> _T:
+    """Read a saved fit, and `wrap` its posterior and recipe. An error in `wrap` counts as damage to the file."""
     supplied, file = _by_name(classes), existing_file(path)
     with _reading(file):
         stored = archive.read(file, "fit")
         try:
-            model, specification, result, recipe = _rebuild(stored, supplied)
+            specification, result, recipe = _rebuild(stored, supplied)
         except Mismatch as error:
             remedy = f"If {listing(supplied)} has changed, supply it as it was." if supplied else "Was it edited?"
             raise Refusal(f"was saved from another model: there is a difference in {error}. {remedy}") from None
-        return recipes.restore(model, results.restore(specification, result), recipe)
+        return wrap(posteriors.restore(specification, result), recipe)
 
 
-def _rebuild(stored: Archive, supplied: Mapping[str, type]) -> tuple[Model, Specification, dict[str, Any], Any]:
+def _rebuild(stored: Archive, supplied: Mapping[str, type]) -> tuple[Specification, dict[str, Any], Any]:
     decode, document = Decoder(stored, supplied), stored.document
     described, data, result = (decode(document[name]) for name in ("model", "data", "result"))
     if list(described["family"]) == [SOLE]:
         described["family"] = described["family"][SOLE]
-    model = Model(**described)
-    for name, effect in model._effects.items():
-        if getattr(effect, "_domain", None) is not None and effect.size > len(result["means"]):
+    model = Blueprint.of(**described)
+    for name, effect in model.latents.items():
+        if definition_of(effect).domain is not None and effect.size > len(result["means"]):
             raise Mismatch(f"the size of {name} ({effect.size:,}, of {len(result['means']):,} latent values in all)")
-    specification = resolved.restore(model._bind(data), decode(document["resolved"]))
-    results.check(specification, result, decode(document["probes"]))
-    return model, specification, result, decode(document["recipe"])
+    specification = resolved.restore(bind(model, data), decode(document["resolved"]))
+    posteriors.check(specification, result, decode(document["probes"]))
+    return specification, result, decode(document["recipe"])
 
 
 def _by_name(classes: Any) -> dict[str, type]:
@@ -154,8 +143,7 @@ def load_mesh(path: str | os.PathLike[str]) -> Mesh:
 @contextmanager
 def _quietly() -> Iterator[None]:
     """The user saw the model's warnings when it was fitted."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"), blas_threads(1):
-        warnings.simplefilter("ignore", SpdekitWarning)
+    with held_back(), np.errstate(all="ignore"), blas_threads(1):
         yield
 
 

@@ -10,9 +10,10 @@ import numpy as np
 import shapely
 
 from spdekit.graph import Graph
+from spdekit.graph.core import listed_weights
 from spdekit.graph.weights import Weights, area_labels
-from spdekit.mesh import SphereMesh, TriangleMesh, mesh_1d
-from spdekit.mesh.line import LineMesh
+from spdekit.mesh import SphereMesh, TriangleMesh, basis_of
+from spdekit.mesh.line import LineMesh, line_from_days
 from spdekit.storage.scalars import Form
 
 
@@ -29,13 +30,13 @@ def form(value: Any) -> Form | None:
         arrays = {"vertices": value.vertices, "triangles": value.triangles}
         if isinstance(value, SphereMesh):
             return "sphere_mesh", arrays
-        return "triangle_mesh", {**arrays, "crs": value.crs, "domain": value._given_domain}
+        return "triangle_mesh", {**arrays, "crs": value.crs, "domain": basis_of(value).given_domain}
     if isinstance(value, LineMesh):
         knots = value.knots[:-1] if value.boundary[0] == "cyclic" else value.knots
-        options = {"degree": value.degree, "boundary": list(value.boundary), "interval": list(value._interval)}
-        return "line_mesh", {"knots": knots, **options, "dated": value._dated}
+        options = {"degree": value.degree, "boundary": list(value.boundary), "interval": list(basis_of(value).interval)}
+        return "line_mesh", {"knots": knots, **options, "dated": basis_of(value).dated}
     if isinstance(value, Graph):
-        return "graph", {"weights": value._listed(), "labels": value.labels, "geometry": value.geometry}
+        return "graph", {"weights": listed_weights(value), "labels": value.labels, "geometry": value.geometry}
     if isinstance(value, Weights):
         return "weights", {"weights": value.matrix, "labels": value.labels}
     return None
@@ -57,9 +58,7 @@ def _crs(wkt: str) -> Any:
 
 def _line_mesh(knots: np.ndarray, degree: int, boundary: list[str], interval: list[float], dated: bool) -> LineMesh:
     ends: Any = "cyclic" if boundary[0] == "cyclic" else tuple(boundary)
-    mesh = mesh_1d(knots, degree=degree, boundary=ends, interval=interval)
-    mesh._set(_dated=bool(dated))  # turning the days into dates and back would round them
-    return mesh
+    return line_from_days(knots, degree, ends, interval, bool(dated))
 
 
 def _weights(weights: Any, labels: Any) -> Weights:

@@ -103,7 +103,7 @@ def _probes(
         spread = np.ptp(eta[part.rows]) + 1e-4 * (abs(A) @ np.abs(x) + np.abs(problem.offset))[part.rows]
         yield "predictor", key, eta[part.rows], spread
         yield "likelihood", key, densities[part.rows], 100 + np.abs(densities[part.rows])
-        forward = part.family._link.forward(np.array([0.2, 0.7]))
+        forward = part.likelihood.link.forward(np.array([0.2, 0.7]))
         yield "link", key, forward, np.abs(forward)
 
 

@@ -14,9 +14,9 @@ from spdekit.assembly.coefficients import Coefficients
 from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Floats
 from spdekit.errors import listing
-from spdekit.hyper import HyperSpace, Parameter
+from spdekit.hyper import Hyperparameter, HyperSpace
 from spdekit.latent.base import LatentModel
-from spdekit.latent.kronecker import Kronecker
+from spdekit.latent.definition import Levels, definition_of
 from spdekit.latent.precision.fixed import Constant
 from spdekit.linalg import Pattern
 from spdekit.storage import classes
@@ -38,7 +38,7 @@ def numbers(array: Any, shape: tuple[int, ...], name: str) -> Floats:
 def describe(specification: Specification) -> dict[str, Any]:
     fixed, supports = specification.coefficients, specification.design.supports
     return {
-        "levels": {name: _levels(latent, supports[name]) for name, latent in specification.latents.items()},
+        "levels": {name: own.levels(supports[name]) for name, own in specification.definitions.items()},
         "hyperparameters": {
             owner: {p.name: _parameter(p) for p in parameters}
             for owner, parameters in specification.hyper.owners.items()
@@ -56,14 +56,8 @@ def describe(specification: Specification) -> dict[str, Any]:
     }
 
 
-def _levels(latent: LatentModel, support: Any) -> Any:
-    if isinstance(latent, Kronecker):
-        return {"main": _levels(latent._main, support.main), "over": _levels(latent._over, support.over)}
-    return support.labels()
-
-
-def _parameter(parameter: Parameter) -> dict[str, Any]:
-    given = {"value": parameter.value} if parameter._fixed else {"prior": parameter._prior}
+def _parameter(parameter: Hyperparameter) -> dict[str, Any]:
+    given = {"value": parameter.value} if parameter.fixed else {"prior": parameter.prior}
     return given | {"bounds": [float(bound) for bound in parameter.bounds]}
 
 
@@ -74,10 +68,10 @@ def restore(today: Specification, stored: Mapping[str, Any]) -> Specification:
     _same("the owners of hyperparameters", list(today.hyper.owners), list(stored["hyperparameters"]))
     latents, supports = dict(today.latents), dict(today.design.supports)
     for name, levels in stored["levels"].items():
-        if not _agree(_levels(latents[name], supports[name]), levels):
+        if not _agree(definition_of(latents[name]).levels(supports[name]), levels):
             latents[name] = _with_levels(latents[name], levels)
-            supports[name] = latents[name]._support(())
-            if not _agree(_levels(latents[name], supports[name]), levels):
+            supports[name] = definition_of(latents[name]).support(())
+            if not _agree(definition_of(latents[name]).levels(supports[name]), levels):
                 raise Mismatch(f"the levels of {name}")
     owners = {name: _parameters(name, own, stored["hyperparameters"][name]) for name, own in today.hyper.owners.items()}
     hyper = HyperSpace(owners)
@@ -98,20 +92,19 @@ def _agree(today: Any, stored: Any) -> bool:
     return all(_agree(today[factor], stored[factor]) for factor in today)
 
 
-def _with_levels(latent: LatentModel, levels: Any) -> LatentModel:
+def _with_levels(latent: LatentModel, levels: Levels) -> LatentModel:
     """The model with the stored levels stated, where it would take them from the data."""
-    if latent._domain is not None or classes.built_in(type(latent).__name__) is not type(latent):
+    if definition_of(latent).domain is not None or classes.built_in(type(latent).__name__) is not type(latent):
         return latent
-    stated: dict[str, Any] = {"values": levels}
-    if isinstance(latent, Kronecker):
-        stated = {
-            "main": _with_levels(latent._main, levels["main"]),
-            "over": _with_levels(latent._over, levels["over"]),
-        }
-    return type(latent)(**classes.arguments(latent) | stated)
+    arguments = classes.arguments(latent)
+    if isinstance(levels, Mapping):
+        arguments |= {name: _with_levels(arguments[name], own) for name, own in levels.items()}
+    else:
+        arguments["values"] = levels
+    return type(latent)(**arguments)
 
 
-def _parameters(owner: str, today: Sequence[Parameter], stored: Mapping[str, Any]) -> list[Parameter]:
+def _parameters(owner: str, today: Sequence[Hyperparameter], stored: Mapping[str, Any]) -> list[Hyperparameter]:
     _same(f"the hyperparameters of {owner}", [parameter.name for parameter in today], list(stored))
     restored = []
     for parameter, own in zip(today, stored.values(), strict=True):

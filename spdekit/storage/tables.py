@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spdekit.design.stack import Stack
+from spdekit.design.stack import Stack, stack_from, table_of, tags_of
+from spdekit.design.table import Table
 from spdekit.errors import require
 from spdekit.storage.scalars import Form, as_zone, zone_name
 
@@ -37,8 +38,9 @@ def form(value: Any) -> Form | None:
         arrays = {"data": rows.data, "indices": rows.indices, "indptr": rows.indptr}
         return "sparse", {**arrays, "shape": list(rows.shape), "layout": value.format, "matrix": sp.isspmatrix(value)}
     if isinstance(value, Stack):
-        tags = {tag: {"rows": rows, "labels": value._labels[tag]} for tag, rows in value._tags.items()}
-        return "stack", {"data": value._data, "A": value._A, "effects": value._effects, "tags": tags}
+        table = table_of(value)
+        tags = {tag: {"rows": rows, "labels": labels} for tag, (rows, labels) in tags_of(value).items()}
+        return "stack", {"data": table.data, "A": table.A, "effects": table.effects, "tags": tags}
     return None
 
 
@@ -126,16 +128,15 @@ def _sparse(data: Any, indices: Any, indptr: Any, shape: list[int], layout: str,
     return rows.asformat(layout)
 
 
-def _stack(data: pd.DataFrame, A: Any, effects: pd.DataFrame, tags: dict[str, Any]) -> Stack:
-    stack = Stack(data, [A], [effects], compress=False, remove_unused=False)
-    # Exactly the stored types, and the stored order of each row's sum.
-    stack._data, stack._effects, stack._A = data, effects, sp.csr_array(A, dtype=float)
+def _stack(data: pd.DataFrame, A: sp.sparray, effects: pd.DataFrame, tags: dict[str, Any]) -> Stack:
+    Stack(data, [A], [effects], compress=False, remove_unused=False)  # which checks that the three fit together
     for tag, own in tags.items():
         rows, labels = own["rows"], own["labels"]
         if rows.dtype.kind != "i" or rows.shape != (len(labels),) or ((rows < 0) | (rows >= len(data))).any():
             raise ValueError(f"the tag {tag!r} names rows that the stack lacks")
-        stack._tags[tag], stack._labels[tag] = rows, labels
-    return stack
+    # Unlike the constructor, this keeps the stored types, and the stored order of each row's sum.
+    table = Table(data, effects, sp.csr_array(A, dtype=float))
+    return stack_from(table, {tag: (own["rows"], own["labels"]) for tag, own in tags.items()})
 
 
 READERS: dict[str, Callable[..., Any]] = {

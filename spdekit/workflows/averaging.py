@@ -2,87 +2,136 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
 from functools import cached_property, partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from spdekit.common.arrays import Floats
+from spdekit.common.notices import warn
 from spdekit.common.running import check_executor, progress_bar
-from spdekit.errors import InputError, listing, warn
+from spdekit.errors import InputError, listing
 from spdekit.inference.remote import Remote
-from spdekit.latent.supports.base import OnMesh, Product, Support
-from spdekit.model import Model
+from spdekit.model import Model, blueprint_of
 from spdekit.posterior.checks import warn_if_serious
-from spdekit.posterior.marginal import Marginal
+from spdekit.posterior.marginal import Marginal, mixed
 from spdekit.posterior.marginals.components import Components, probabilities
-from spdekit.posterior.marginals.tables import marginals_table, summary_table
+from spdekit.posterior.marginals.tables import summary_table
+from spdekit.posterior.mixture import Posterior
+from spdekit.posterior.observations.means import LinkedMean
 from spdekit.priors import Flat
-from spdekit.results.fit import Fit
-from spdekit.results.report import Text
+from spdekit.results.base import Effects, Estimates, Result
+from spdekit.results.fit import Fit, estimates_of, posterior_of
+from spdekit.results.report import Report, evidence, sections
 from spdekit.workflows import pooling
-from spdekit.workflows.parameter_grid import Grid
+from spdekit.workflows.parameter_grid import ParameterGrid
 
 NEGLIGIBLE = 1e-7  # a fit with less weight is left out of the mixtures
 
 
 def _pooled(components: Sequence[Components], weights: Floats, index: Any, level: float) -> pd.DataFrame:
     probs = probabilities(level)
-    summary = pooling.pool([pooling.member(one, probs) for one in components], weights, probs)
+    summary = pooling.pool([pooling.member(LinkedMean(one), probs) for one in components], weights, probs)
     return summary_table(summary, index)
 
 
-def _support(fit: Fit, name: str) -> Support:
-    design = fit._posterior.specification.design
-    return design.supports[design.copies.get(name, name)]
+class _Mixture(Estimates):
+    """The fits, with their weights. `kept` are those that matter, and `shares` are their weights."""
 
+    noun = "An average of models"
 
-def _alike(a: Any, b: Any) -> bool:
-    """Whether the latent values of two supports stand for the same things."""
-    if isinstance(a, Product) and isinstance(b, Product):
-        return _alike(a.main, b.main) and _alike(a.over, b.over)
-    if isinstance(a, OnMesh) and isinstance(b, OnMesh):
-        return np.array_equal(a.mesh._nodes, b.mesh._nodes)
-    return not (isinstance(a, OnMesh) or isinstance(b, OnMesh)) and a.labels().equals(b.labels())
-
-
-class _Effects(Mapping[str, pd.DataFrame]):
-    def __init__(self, fits: Sequence[Fit], weights: Floats, names: list[str]) -> None:
-        self._fits, self._weights, self._names = fits, weights, names
-
-    def __getitem__(self, name: str) -> pd.DataFrame:
-        if name not in self:
-            raise KeyError(f"{name!r} is not an effect that all the models share. Those are {listing(self) or 'none'}.")
-        components = [fit._posterior.effect(name) for fit in self._fits]
-        return _pooled(components, self._weights, _support(self._fits[0], name).labels(), 0.95)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._names
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
-
-    def __repr__(self) -> str:
-        return f"Effects({listing(self, 20)})"
-
-
-class ModelAverage:
-    """The mixture of conditional fits that `average_models` returns. It answers like a `Fit`."""
-
-    def __init__(self, grid: Grid, fits: Sequence[Fit]) -> None:
-        self._grid, self._fits = grid, tuple(fits)
-        self._evidence = np.array([fit.log_marginal_likelihood for fit in fits])
+    def __init__(self, grid: ParameterGrid, fits: Sequence[Fit]) -> None:
+        self.grid, self.members = grid, [estimates_of(fit) for fit in fits]
+        self.evidence = np.array([fit.log_marginal_likelihood for fit in fits])
         with np.errstate(divide="ignore"):
-            self._log_weights = self._evidence + np.log(grid.prior.ravel())
-        kept = np.flatnonzero(softmax(self._log_weights) > NEGLIGIBLE).tolist()
-        self._kept, self._shares = [fits[k] for k in kept], softmax(self._log_weights[kept])
+            self.log_weights = self.evidence + np.log(grid.prior.ravel())
+        self._kept = np.flatnonzero(softmax(self.log_weights) > NEGLIGIBLE).tolist()
+        self.kept, self.shares = [self.members[k] for k in self._kept], softmax(self.log_weights[self._kept])
+        self._continuous = [name for name, axis in grid.axes.items() if axis.continuous]
+
+    @property
+    def log_marginal_likelihood(self) -> float:
+        return float(logsumexp(self.log_weights))
+
+    @cached_property
+    def hyper(self) -> dict[str, Marginal]:
+        of_grid = {name: self.grid.profile(name, self.evidence).marginal() for name in self._continuous}
+        shared = _shared([one.hyper for one in self.members])
+        return of_grid | {name: self._mixed([one.hyper[name] for one in self.kept]) for name in shared}
+
+    def fixed_table(self, level: float) -> pd.DataFrame:
+        names = _shared([one.names for one in self.members])
+        components = [one.fixed.take([one.names.index(name) for name in names]) for one in self.kept]
+        return _pooled(components, self.shares, pd.Index(names, dtype=str), level)
+
+    def effects(self) -> list[str]:
+        """Those that all the models have, on the same levels or mesh."""
+        designs = [one.posterior.specification.design for one in self.members]
+        names = _shared([design.effects for design in designs])
+        return [name for name in names if all(designs[0].support(name).same_as(d.support(name)) for d in designs)]
+
+    def effect_table(self, name: str) -> pd.DataFrame:
+        labels = self.kept[0].posterior.specification.design.support(name).labels()
+        return _pooled([one.posterior.effect(name) for one in self.kept], self.shares, labels, 0.95)
+
+    def probabilities(self, name: str) -> pd.Series:
+        """Of each value of a discrete parameter of the grid."""
+        profile = self.grid.profile(name, self.evidence)
+        index = pd.Index(list(profile.axis.values), name=name, tupleize_cols=False)
+        return pd.Series(profile.masses, index=index, name="probability")
+
+    def marginal(self, name: str) -> Marginal | pd.Series:
+        if name in self.grid.axes:
+            continuous = name in self._continuous
+            return self.grid.profile(name, self.evidence).marginal() if continuous else self.probabilities(name)
+        found = []
+        for point, one in zip(self.grid.points, self.members, strict=True):
+            try:
+                found.append(one.marginal(name))
+            except InputError as error:
+                grid = listing(self.grid.axes)
+                raise InputError(f"In the fit for {_named(point)}: {error} The grid itself has {grid}.") from None
+        return self._mixed([found[k] for k in self._kept])
+
+    def report(self, level: float) -> Report:
+        effective, names = 1 / (self.shares**2).sum(), ", ".join(self.grid.axes)
+        tables = {
+            f"Fixed effects ({100 * level:g}% intervals)": self.fixed_table(level),
+            "Hyperparameters": self.hyper_table(level),
+        }
+        for name in self.grid.axes:
+            if name not in self._continuous:
+                tables[f"Posterior of {name}"] = self.probabilities(name).rename_axis(None).to_frame()
+        title = f"Average of {len(self.members)} fits, in effect {effective:.1f}, over {names}"
+        return [title, *sections(tables), *evidence(self.log_marginal_likelihood), *self.doubts()]
+
+    def doubts(self) -> list[str]:
+        doubts = [doubt for name in self._continuous for doubt in self.grid.profile(name, self.evidence).doubts()]
+        if len({_flat_directions(one.posterior) for one in self.members}) > 1:
+            doubts.append(
+                "The models have flat priors on different terms, as from Flat() or the straight line of an RW2, so "
+                "their weights depend on units. Give those terms proper priors."
+            )
+        return doubts
+
+    def _mixed(self, marginals: Sequence[Marginal]) -> Marginal:
+        return mixed(marginals, self.shares, self.kept[0].posterior.problem.hyper.periods.get(marginals[0].name))
+
+
+class ModelAverage(Result):
+    """The mixture of conditional fits that `average_models` returns. It answers like a `Fit`.
+
+    `fixed` has the fixed effects that all the models have. `hyper` has the continuous parameters of the grid, and the
+    hyperparameters that all the models estimate. `summary` ends with any doubts about the grid.
+    """
+
+    def __init__(self, grid: ParameterGrid, fits: Sequence[Fit]) -> None:
+        self._fits, self._mixture = tuple(fits), _Mixture(grid, fits)
+        super().__init__(self._mixture)
 
     @property
     def fits(self) -> tuple[Fit, ...]:
@@ -92,51 +141,23 @@ class ModelAverage:
     @property
     def weights(self) -> pd.DataFrame:
         """A row for each fit: its parameters, ``log_marginal_likelihood``, ``prior`` mass and posterior ``weight``."""
-        return pd.DataFrame(self._grid.points).assign(
-            log_marginal_likelihood=self._evidence, prior=self._grid.prior.ravel(), weight=softmax(self._log_weights)
+        own = self._mixture
+        return pd.DataFrame(own.grid.points).assign(
+            log_marginal_likelihood=own.evidence, prior=own.grid.prior.ravel(), weight=softmax(own.log_weights)
         )
-
-    @property
-    def log_marginal_likelihood(self) -> float:
-        """log p(y), integrated over the grid's parameters too."""
-        return float(logsumexp(self._log_weights))
-
-    @property
-    def fixed(self) -> pd.DataFrame:
-        """A row for each fixed effect that all the models have."""
-        return self._fixed_table(0.95)
-
-    @property
-    def hyper(self) -> pd.DataFrame:
-        """A row for each continuous parameter of the grid, and each hyperparameter that all the models estimate."""
-        return self._hyper_table(0.95)
 
     @cached_property
     def effects(self) -> Mapping[str, pd.DataFrame]:
         """The effects that all the models have, on the same levels or mesh."""
-        first, names = self._fits[0], self._shared(lambda fit: fit.effects)
-        alike = [n for n in names if all(_alike(_support(first, n), _support(fit, n)) for fit in self._fits)]
-        return _Effects(self._kept, self._shares, alike)
+        complaint = "{} is not an effect that all the models share. Those are {}."
+        return Effects(self._mixture.effects(), self._mixture.effect_table, complaint)
 
-    def marginal(self, name: str) -> Any:
+    def marginal(self, name: str) -> Marginal | pd.Series:
         """The `Marginal` of a parameter of the grid, or of anything that has one in every fit.
 
         For a discrete parameter of the grid, a Series of the probability of each value.
         """
-        if name in self._grid.axes:
-            profile = self._grid.profile(name, self._evidence)
-            if profile.axis.continuous:
-                return profile.marginal()
-            index = pd.Index(list(profile.axis.values), name=name, tupleize_cols=False)
-            return pd.Series(profile.masses, index=index, name="probability")
-        found = {}
-        for point, fit in zip(self._grid.points, self._fits, strict=True):
-            try:
-                found[id(fit)] = fit.marginal(name)
-            except InputError as error:
-                grid = listing(self._grid.axes)
-                raise InputError(f"In the fit for {_named(point)}: {error} The grid itself has {grid}.") from None
-        return pooling.pool_marginals([found[id(fit)] for fit in self._kept], self._shares)
+        return self._mixture.marginal(name)
 
     def predict(
         self,
@@ -148,77 +169,21 @@ class ModelAverage:
         level: float = 0.95,
     ) -> Any:
         """As `Fit.predict`, for the mixture of the fits' distributions. A row that any fit cannot predict is NaN."""
-        posteriors = [fit._posterior for fit in self._kept]
-        return pooling.predict(posteriors, self._shares, (new, scale, terms, part), level)
-
-    def summary(self, *, level: float = 0.95) -> str:
-        """The grid, the fixed effects and the hyperparameters, and any doubts about the grid."""
-        effective = 1 / (self._shares**2).sum()
-        lines = [f"Average of {len(self._fits)} fits, in effect {effective:.1f}, over {', '.join(self._grid.axes)}"]
-        tables = {
-            f"Fixed effects ({100 * level:g}% intervals)": self._fixed_table(level),
-            "Hyperparameters": self._hyper_table(level),
-        }
-        for name, axis in self._grid.axes.items():
-            if not axis.continuous:
-                tables[f"Posterior of {name}"] = self.marginal(name).rename_axis(None).to_frame()
-        for title, table in tables.items():
-            lines += ["", title, table.to_string(float_format="{:.4g}".format)] if len(table) else []
-        lines += ["", f"Log marginal likelihood: {self.log_marginal_likelihood:.2f}", *self._doubts()]
-        return Text("\n".join(lines))
-
-    def save(self, path: Any) -> NoReturn:
-        """Not available: the file format holds a single `Fit`."""
-        raise InputError(
-            "An average of models cannot be saved. Write out its tables, or pickle it for this version of spdekit."
-        )
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _shared(self, names: Callable[[Fit], Any]) -> list[str]:
-        return [name for name in names(self._fits[0]) if all(name in names(fit) for fit in self._fits)]
-
-    @property
-    def _continuous(self) -> list[str]:
-        return [name for name, axis in self._grid.axes.items() if axis.continuous]
-
-    @cached_property
-    def _hyper(self) -> dict[str, Marginal]:
-        shared = self._shared(lambda fit: fit._hyper)
-        pooled = {name: pooling.pool_marginals([f._hyper[name] for f in self._kept], self._shares) for name in shared}
-        return {name: self.marginal(name) for name in self._continuous} | pooled
-
-    def _hyper_table(self, level: float) -> pd.DataFrame:
-        return marginals_table(self._hyper, level)
-
-    def _fixed_table(self, level: float) -> pd.DataFrame:
-        names, components = self._shared(_coefficients), []
-        for fit in self._kept:
-            own, rows = fit._fixed, [_coefficients(fit).index(name) for name in names]
-            components.append(Components(own.means[rows], own.sds[rows], own.bends[rows], own.weights))
-        return _pooled(components, self._shares, pd.Index(names, dtype=str), level)
-
-    def _doubts(self) -> list[str]:
-        doubts = [doubt for name in self._continuous for doubt in self._grid.profile(name, self._evidence).doubts()]
-        if len({_flat_directions(fit) for fit in self._fits}) > 1:
-            doubts.append(
-                "The models have flat priors on different terms, as from Flat() or the straight line of an RW2, so "
-                "their weights depend on units. Give those terms proper priors."
-            )
-        return doubts
+        posteriors = [one.posterior for one in self._mixture.kept]
+        return pooling.predict(posteriors, self._mixture.shares, (new, scale, terms, part), level)
 
 
-def _coefficients(fit: Fit) -> list[str]:
-    return fit._posterior.specification.coefficients.names
+def _shared(collections: Sequence[Collection[str]]) -> list[str]:
+    """The names that are in all the collections, in the order of the first."""
+    return [name for name in collections[0] if all(name in other for other in collections)]
 
 
-def _flat_directions(fit: Fit) -> tuple[Any, ...]:
+def _flat_directions(posterior: Posterior) -> tuple[int, frozenset[str]]:
     """What has an improper prior, and so an arbitrary factor in the marginal likelihood."""
-    problem, stated = fit._posterior.problem, fit._model._fixed
+    problem, stated = posterior.problem, posterior.specification.blueprint.fixed
     counts = {b.name: b.field.pattern.n - len(b.field.constraints) - b.field.rank for b in problem.blocks}
     named = [name for name, prior in stated.items() if isinstance(prior, Flat)] if isinstance(stated, dict) else []
-    named += _coefficients(fit) if isinstance(stated, Flat) else []
+    named += posterior.specification.coefficients.names if isinstance(stated, Flat) else []
     named += [name for name, p in zip(problem.hyper.names, problem.hyper.priors, strict=True) if isinstance(p, Flat)]
     return sum(counts.values()), frozenset(named)
 
@@ -229,7 +194,7 @@ def _named(point: Mapping[str, Any]) -> str:
 
 def _difference(first: Fit, other: Fit) -> str | None:
     """Why two fits' marginal likelihoods are not densities of the same data, if they are not."""
-    parts, others = first._posterior.specification.parts, other._posterior.specification.parts
+    parts, others = posterior_of(first).specification.parts, posterior_of(other).specification.parts
     if set(parts) != set(others):
         return f"one has the likelihoods {listing(parts)} and the other {listing(others)}"
     for key, a in parts.items():
@@ -239,8 +204,8 @@ def _difference(first: Fit, other: Fit) -> str | None:
                 f"the responses {a.formula.response.text} and {b.formula.response.text} differ. To compare y with "
                 "log(y), keep the response y and use the family 'lognormal'"
             )
-        if a.family._discrete != b.family._discrete:
-            return f"of {type(a.family).__name__} and {type(b.family).__name__}, only one is a family for counts"
+        if a.likelihood.discrete != b.likelihood.discrete:
+            return f"of {a.likelihood.name} and {b.likelihood.name}, only one is a family for counts"
     return None
 
 
@@ -259,8 +224,9 @@ def _fit_all(models: Sequence[Model], points: Sequence[Mapping[str, Any]], data:
             except Exception as error:
                 error.add_note(f"In the fit for {_named(point)}.")
                 raise
-            if fits[-1]._model is not model:  # from another process, whose warnings the user may never see
-                warn_if_serious(fits[-1]._posterior)
+            posterior = posterior_of(fits[-1])
+            if posterior.specification.blueprint is not blueprint_of(model):
+                warn_if_serious(posterior)  # it comes from another process, whose warnings the user may never see
             if cause := _difference(fits[0], fits[-1]):
                 raise InputError(f"The models for {_named(points[0])} and {_named(point)} cannot be mixed: {cause}.")
             bar.update()
@@ -302,12 +268,12 @@ def average_models(
     if not callable(build):
         raise InputError(f"build must be a function that returns an sk.Model, not {type(build).__name__}.")
     check_executor(executor)
-    grid = Grid(values, prior, discrete)
+    grid = ParameterGrid(values, prior, discrete)
     models = [grid.call(build, point) for point in grid.points]
     for point, model in zip(grid.points, models, strict=True):
         if not isinstance(model, Model):
             raise InputError(f"build must return an sk.Model, but for {_named(point)} gave {type(model).__name__}.")
     average = ModelAverage(grid, _fit_all(models, grid.points, data, executor))
-    for doubt in average._doubts():
-        warn(doubt)
+    for doubt in average._mixture.doubts():
+        warn("average", doubt)
     return average

@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from spdekit.assembly.parts import SOLE
+from spdekit.assembly.binding import bind
+from spdekit.assembly.blueprint import SOLE
 from spdekit.common.arrays import Floats
+from spdekit.common.notices import warn
 from spdekit.common.running import check_executor, progress_bar
-from spdekit.errors import InputError, SpdekitError, listing, warn
-from spdekit.model import Model
+from spdekit.errors import InputError, SpdekitError, listing
+from spdekit.model import Model, blueprint_of
 from spdekit.posterior.criteria.fitted import by_part
 from spdekit.posterior.marginals.components import COLUMNS, probabilities
 from spdekit.posterior.mixture import Posterior
@@ -23,8 +25,9 @@ from spdekit.posterior.observations.densities import Observed, log_predictive
 from spdekit.posterior.observations.predictive import observation_summary
 from spdekit.posterior.predict.prediction import family_hyper, marginals
 from spdekit.posterior.predict.targets import Target
-from spdekit.workflows.folds import Options, make_folds
-from spdekit.workflows.holdout import Rows
+from spdekit.results.fit import posterior_of
+from spdekit.workflows.folds import FoldOptions, make_folds
+from spdekit.workflows.holdout import Holdout
 from spdekit.workflows.scores import summarise
 
 MOST_PENDING = 256  # folds on an executor at once; each holds a copy of the data
@@ -62,8 +65,8 @@ def _predicted(posterior: Posterior, key: str, new: Any, y: Floats, level: float
     for chunk, eta in marginals(posterior, target):
         for fault in chunk.faults:
             raise InputError(f"{fault.cause} in {fault.rows.sum():,} rows. {fault.remedy}")
-        observed = Observed(target.family, y[chunk.positions], hyper, chunk.columns)
-        summary = observation_summary(target.family, eta, hyper, chunk.columns, probabilities(level))
+        observed = Observed(target.likelihood, y[chunk.positions], hyper, chunk.columns)
+        summary = observation_summary(target.likelihood, eta, hyper, chunk.columns, probabilities(level))
         density = logsumexp(log_predictive(observed, eta) + np.log(eta.weights), axis=1)
         result[chunk.positions] = np.column_stack([summary, density])
     table = pd.DataFrame(target.wrap(dict(zip([*COLUMNS, "log_density"], result.T, strict=True))))
@@ -73,7 +76,7 @@ def _predicted(posterior: Posterior, key: str, new: Any, y: Floats, level: float
 
 def _run(model: Model, label: Any, train: Any, tests: Mapping[str, Any], level: float, options: Any) -> Result:
     try:
-        posterior = model.fit(train, progress=False, **options)._posterior
+        posterior = posterior_of(model.fit(train, progress=False, **options))
     except SpdekitError as error:
         raise type(error)(f"Fold {label!r} cannot be fitted. {error}") from error
     try:
@@ -177,8 +180,8 @@ def cross_validate(
     """
     _check(model, executor)
     probabilities(level)
-    rows = Rows(model._bind(data), data)
-    made = make_folds(rows, folds, Options(n_folds, block_size, coords, time, buffer, groups, seed))
+    rows = Holdout(bind(blueprint_of(model), data), data)
+    made = make_folds(rows, folds, FoldOptions(n_folds, block_size, coords, time, buffer, groups, seed))
     threads = 1 if threads is None and executor is not None else threads
     options = {"integrate": integrate, "solver": solver, "threads": threads}
     jobs = ((model, f.label, rows.training(f.train), rows.testing(f.test), level, options) for f in made)
@@ -191,7 +194,10 @@ def cross_validate(
             stalled += [] if converged else [fold.label]
             bar.update()
     if stalled and executor is not None:  # a worker's own warnings may never reach the user
-        warn(f"The fit did not converge in fold {listing(stalled)}. Fit those training rows, and see fit.check().")
+        warn(
+            "convergence",
+            f"The fit did not converge in fold {listing(stalled)}. Fit those training rows, and see fit.check().",
+        )
     results = {key: _gathered(tables, level) for key, tables in found.items() if tables}
     if list(results) == [SOLE]:
         return results[SOLE]

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from spdekit.common.arguments import as_count, as_generator
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing
-from spdekit.workflows.holdout import Rows
+from spdekit.workflows.holdout import Holdout
 
 _OPTIONS = {
     "random": {"n_folds", "seed", "buffer", "coords"},
@@ -36,7 +36,7 @@ class Fold:
 
 
 @dataclass(frozen=True, eq=False)
-class Options:
+class FoldOptions:
     """The arguments of `cross_validate` that shape the folds. None is "not given"."""
 
     n_folds: Any = None
@@ -62,7 +62,7 @@ def _length(value: Any, name: str) -> float:
     return float(value)
 
 
-def _dealt(rows: Rows, groups: Ints, count: int, seed: Any, what: str) -> list[Fold]:
+def _dealt(rows: Holdout, groups: Ints, count: int, seed: Any, what: str) -> list[Fold]:
     """Whole groups in random order, each to the fold that has the fewest rows so far."""
     numbers = np.flatnonzero(rows.observed)
     _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
@@ -93,7 +93,7 @@ def _blocks(points: Floats, size: Any, count: int) -> Ints:
     return blocks
 
 
-def _points(rows: Rows, coords: Any) -> tuple[Floats, float | None]:
+def _points(rows: Holdout, coords: Any) -> tuple[Floats, float | None]:
     points, radius = rows.locations(coords)
     lost = np.flatnonzero(rows.observed & ~np.isfinite(points).all(axis=1))
     if len(lost):
@@ -101,7 +101,7 @@ def _points(rows: Rows, coords: Any) -> tuple[Floats, float | None]:
     return points, radius
 
 
-def _future(rows: Rows, count: int, time: Any, gap: Any) -> list[Fold]:
+def _future(rows: Holdout, count: int, time: Any, gap: Any) -> list[Fold]:
     """The distinct times in count + 1 periods. Each but the first is forecast from all that came before."""
     if time is None:
         raise InputError("folds='future' needs the name of the time column, as in time='year'.")
@@ -126,7 +126,7 @@ def _future(rows: Rows, count: int, time: Any, gap: Any) -> list[Fold]:
     return folds
 
 
-def _labels(rows: Rows, given: Any, name: str) -> pd.Series:
+def _labels(rows: Holdout, given: Any, name: str) -> pd.Series:
     """A label for each row, from a column's name or from the labels themselves."""
     if isinstance(given, str):
         return rows.column(given, name)
@@ -142,13 +142,13 @@ def _labels(rows: Rows, given: Any, name: str) -> pd.Series:
     return rows.complete(pd.Series(given).set_axis(index), name)
 
 
-def _labelled(rows: Rows, labels: pd.Series) -> list[Fold]:
+def _labelled(rows: Holdout, labels: pd.Series) -> list[Fold]:
     numbers = np.flatnonzero(rows.observed)
     codes, distinct = pd.factorize(labels[rows.observed], sort=True)
     return [Fold(label, numbers[codes != k], numbers[codes == k]) for k, label in enumerate(distinct)]
 
 
-def _positions(rows: Rows, given: Any, k: int) -> Ints:
+def _positions(rows: Holdout, given: Any, k: int) -> Ints:
     values = np.asarray(given)
     if values.dtype == bool and values.shape == (rows.size,):
         if isinstance(given, pd.Series) and not given.index.equals(rows.frames[0].index):
@@ -160,7 +160,7 @@ def _positions(rows: Rows, given: Any, k: int) -> Ints:
     return np.intersect1d(values.astype(int), np.flatnonzero(rows.observed))
 
 
-def _paired(rows: Rows, pairs: Iterable[Any]) -> list[Fold]:
+def _paired(rows: Holdout, pairs: Iterable[Any]) -> list[Fold]:
     if rows.keyed:
         raise InputError("Positions are ambiguous in a dict of tables. Let folds name a column that each table has.")
     folds = []
@@ -179,7 +179,7 @@ def _buffered(folds: list[Fold], points: Floats, radius: float | None, buffer: f
     return [Fold(f.label, f.train[KDTree(points[f.test]).query(points[f.train])[0] > reach], f.test) for f in folds]
 
 
-def _kind(folds: Any, options: Options) -> tuple[str, Any]:
+def _kind(folds: Any, options: FoldOptions) -> tuple[str, Any]:
     """The kind of folds, and how many if we make them."""
     if isinstance(folds, str) and folds in ("random", "spatial", "future"):
         return folds, as_count(
@@ -199,7 +199,7 @@ def _kind(folds: Any, options: Options) -> tuple[str, Any]:
     return "given", None
 
 
-def _made(rows: Rows, folds: Any, kind: str, count: int, options: Options) -> list[Fold]:
+def _made(rows: Holdout, folds: Any, kind: str, count: int, options: FoldOptions) -> list[Fold]:
     if kind == "random":
         return _dealt(rows, rows.twins()[rows.observed], count, options.seed, "rows with a response")
     if kind == "spatial":
@@ -219,7 +219,7 @@ def _made(rows: Rows, folds: Any, kind: str, count: int, options: Options) -> li
     return _labelled(rows, _labels(rows, folds, "folds"))
 
 
-def make_folds(rows: Rows, folds: Any, options: Options) -> list[Fold]:
+def make_folds(rows: Holdout, folds: Any, options: FoldOptions) -> list[Fold]:
     kind, count = _kind(folds, options)
     options.check(kind)
     made = _made(rows, folds, kind, count, options)

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 
-from spdekit.assembly.parts import SOLE, Part
+from spdekit.assembly.blueprint import SOLE
+from spdekit.assembly.parts import Part, is_keyed
 from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.design.expressions import as_numbers, check_columns
-from spdekit.design.places import mesh_of
-from spdekit.design.stack import Stack
+from spdekit.design.stack import Stack, stack_from, table_of, tags_of
 from spdekit.design.table import Table, as_frame
 from spdekit.errors import InputError, listing
 from spdekit.geo.coordinates import reproject
@@ -23,15 +21,9 @@ from spdekit.geo.lonlat import as_vectors
 from spdekit.mesh import SphereMesh
 
 
-def _as_stack(stack: Stack, table: Table) -> Stack:
-    result = copy.copy(stack)
-    result._data, result._effects, result._A = table.data, table.covariates, table.A
-    return result
-
-
 def _hideable(part: Part, in_stack: bool) -> str:
     """A column of the response that nothing else reads."""
-    needed = {*part.family._columns.values(), *(() if in_stack else part.formula.covariates)}
+    needed = {*part.likelihood.columns.values(), *(() if in_stack else part.formula.covariates)}
     for name in part.formula.response.columns:
         if name not in needed:
             return name
@@ -48,7 +40,7 @@ def _hidden(frame: pd.DataFrame, name: str, rows: Bools) -> pd.DataFrame:
     return frame
 
 
-class Rows:
+class Holdout:
     """The rows that folds divide. Those of a dict of tables are numbered one table after another.
 
     Attributes
@@ -63,9 +55,7 @@ class Rows:
 
     def __init__(self, specification: Specification, data: Any) -> None:
         self.parts, self._stack, self._specification = specification.parts, specification.stack, specification
-        self.keyed = isinstance(data, Mapping) and any(
-            isinstance(value, pd.DataFrame | Stack | Mapping) for value in data.values()
-        )
+        self.keyed = is_keyed(data)
         if self.keyed and any(isinstance(value, Stack) for value in data.values()):
             raise InputError("cross_validate cannot take a dict of stacks. Tag them, and pass Stack.join(...).")
         self.positions = {key: np.arange(len(part.table)) for key, part in self.parts.items()}
@@ -120,11 +110,11 @@ class Rows:
     def _located(self, key: str) -> tuple[Floats, float | None] | None:
         design, frame = self._specification.design, self.parts[key].table.data
         for call in self.parts[key].formula.calls if self._stack is None else ():
-            support: Any = design.supports[design.source(call)]
+            support: Any = design.support(call.name)
             if call.direct or not support.spatial:
                 continue
             columns = [e.evaluate(frame) for e in call.locators[: len(call.locators) - support.trailing]]
-            mesh, crs = mesh_of(support), getattr(columns[0].array, "crs", None)
+            mesh, crs = support.mesh, getattr(columns[0].array, "crs", None)
             if len(columns) == 1:
                 centres = shapely.centroid(np.asarray(columns[0].array))
                 points = np.column_stack([shapely.get_x(centres), shapely.get_y(centres)])
@@ -146,11 +136,11 @@ class Rows:
                 key: _hidden(part.table.data, _hideable(part, False), hide[self.positions[key]])
                 for key, part in self.parts.items()
             }
-        table = self._stack._table()
+        table = table_of(self._stack)
         frame = table.data
         for key, part in self.parts.items():
             frame = _hidden(frame, _hideable(part, True), hide & np.isin(np.arange(self.size), self.positions[key]))
-        return _as_stack(self._stack, Table(frame, table.effects, table.A))
+        return stack_from(Table(frame, table.effects, table.A), tags_of(self._stack))
 
     def testing(self, test: Ints) -> dict[str, tuple[Any, Floats, Ints]]:
         """For each likelihood with responses among these rows: its new data, those responses and the rows' numbers."""
@@ -160,6 +150,6 @@ class Rows:
             chosen = np.isin(numbers, test)
             if chosen.any():
                 table = part.table.take(part.observed[chosen])
-                new = table.data if self._stack is None else _as_stack(self._stack, table)
+                new = table.data if self._stack is None else stack_from(table, {})
                 result[key] = new, part.y[chosen], numbers[chosen]
         return result

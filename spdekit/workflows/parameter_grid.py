@@ -24,7 +24,7 @@ WIDEST_STEP = 1.6  # in posterior sds; the trapezoid rule then misses a normal's
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
+class GridParameter:
     """One parameter. The values of a continuous one ascend.
 
     `distribution` is its scipy prior, if it has one. With `cells`, its prior is the probability of the cell around
@@ -72,7 +72,7 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _axis(name: str, given: Any, discrete: bool, prior: Any, cells: bool) -> tuple[Axis, list[int]]:
+def _axis(name: str, given: Any, discrete: bool, prior: Any, cells: bool) -> tuple[GridParameter, list[int]]:
     """The parameter, and the order into which its values were put."""
     if isinstance(given, str) or not isinstance(given, Sequence | np.ndarray | pd.Series | pd.Index):
         raise InputError(f"values must be a sequence, or a dict of sequences, but holds {given!r}.")
@@ -88,14 +88,14 @@ def _axis(name: str, given: Any, discrete: bool, prior: Any, cells: bool) -> tup
     if discrete or not numeric or hasattr(prior, "pmf"):
         if hasattr(prior, "pdf") or (hasattr(prior, "pmf") and not numeric):
             raise InputError(f"{name} is discrete, so its prior must be a probability for each value.")
-        return Axis(name, tuple(values), False), list(range(len(values)))
+        return GridParameter(name, tuple(values), False), list(range(len(values)))
     if len(values) < 3:
         raise InputError(
             f"{name} is continuous, so it needs at least 3 values. If it can take only {listing(values)}, pass "
             f"discrete={name!r}."
         )
     order = np.argsort(values).tolist()
-    axis = Axis(name, tuple(values[k] for k in order), True, prior if hasattr(prior, "pdf") else None, cells)
+    axis = GridParameter(name, tuple(values[k] for k in order), True, prior if hasattr(prior, "pdf") else None, cells)
     low, high = axis.support
     if outside := [value for value in values if not low <= value <= high]:
         raise InputError(f"The prior of {name} lies from {low:g} to {high:g}. Drop the values {listing(outside)}.")
@@ -119,7 +119,7 @@ def _checked(masses: Any, shape: tuple[int, ...], what: str) -> Floats:
     return masses
 
 
-def _prior_masses(axis: Axis, prior: Any, order: list[int]) -> Floats:
+def _prior_masses(axis: GridParameter, prior: Any, order: list[int]) -> Floats:
     shape, what = (len(order),), f"The prior of {axis.name}"
     if axis.distribution is not None:
         return _checked(axis.masses(), shape, what)
@@ -138,12 +138,12 @@ def _prior_masses(axis: Axis, prior: Any, order: list[int]) -> Floats:
     return masses / masses.sum()
 
 
-class Grid:
+class ParameterGrid:
     """All combinations of the parameters' values, the last running fastest.
 
     Attributes
     ----------
-    axes : dict of Axis
+    axes : dict of GridParameter
     points : list of dict
     prior : array with an axis for each parameter
         The prior probability that each point stands for.
@@ -206,7 +206,7 @@ class Grid:
 class Profile:
     """The log likelihood of each value of one parameter, and the log of the prior probability that it stands for."""
 
-    axis: Axis
+    axis: GridParameter
     heights: Floats
     log_prior: Floats
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Bools, Floats
-from spdekit.errors import InputError, SpdekitWarning, listing
+from spdekit.common.notices import held_back
+from spdekit.errors import InputError, listing
 from spdekit.geo.axes import horizontal_axes, unit_factor
 from spdekit.geo.crs import crs_of, transform_points
 from spdekit.io.rasters.sampling import sample_raster
@@ -18,8 +18,7 @@ from spdekit.workflows.point_nodes import Window, check_count, places
 
 
 def _nearest(raster: Any, xy: Floats, crs: Any) -> pd.DataFrame:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SpdekitWarning)  # of places beyond the raster, which `complete` reports
+    with held_back():  # `complete` reports the places that have no value
         return sample_raster(raster, xy, crs=crs, method="nearest")
 
 
@@ -37,7 +36,7 @@ class Covariates:
         mapped = [name for name, field in raster.data_vars.items() if set(self._dims) <= set(field.dims)]
         if flat := [name for name in names if name not in mapped]:
             raise InputError(f"The covariate {listing(flat)} does not vary along both of {listing(self._dims)}.")
-        self._raster = raster.drop_vars([name for name in mapped if name not in {*names, *self._axes}]).copy(deep=True)
+        self.raster = raster.drop_vars([name for name in mapped if name not in {*names, *self._axes}]).copy(deep=True)
         if further := [
             dim for name in names for dim, n in raster[name].sizes.items() if n > 1 and dim not in self._dims
         ]:
@@ -45,14 +44,14 @@ class Covariates:
         self._units = np.array([unit_factor(raster.variables[axis], self._crs) for axis in self._axes])
 
     def at(self, xy: Floats, crs: Any) -> pd.DataFrame:
-        return _nearest(self._raster, xy, crs)[self.names]
+        return _nearest(self.raster, xy, crs)[self.names]
 
     def _centres(self) -> Any:
         """The coordinates of each cell, as variables of the raster."""
-        x, y = (self._raster.variables[axis].to_base_variable() for axis in self._axes)
-        sizes = {dim: self._raster.sizes[dim] for dim in self._dims}
+        x, y = (self.raster.variables[axis].to_base_variable() for axis in self._axes)
+        sizes = {dim: self.raster.sizes[dim] for dim in self._dims}
         both = {"_x": x.set_dims(sizes), "_y": y.set_dims(sizes)}
-        return self._raster.assign({name: (field.dims, field.values) for name, field in both.items()})
+        return self.raster.assign({name: (field.dims, field.values) for name, field in both.items()})
 
     def _placed(self, centres: Floats) -> Floats:
         return transform_points(centres * self._units, self._crs, self.window.crs)
@@ -72,7 +71,7 @@ class Covariates:
 
     def lines(self) -> list[Floats]:
         """The x and y of the cells' edges; or, if those are not straight, of a grid that is twice as fine."""
-        window, axes = self.window, [self._raster[axis].to_numpy().astype(float) for axis in self._axes]
+        window, axes = self.window, [self.raster[axis].to_numpy().astype(float) for axis in self._axes]
         self.at(np.array([window.polygon.bounds[:2]]), window.crs)  # refuses what is no grid
         alike = self._crs is None or window.crs is None or self._crs.equals(window.crs, ignore_axis_order=True)
         if alike and axes[0].ndim == axes[1].ndim == 1:

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NoReturn
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from spdekit.assembly.parts import SOLE
-from spdekit.design.places import mesh_of
-from spdekit.errors import InputError, listing
+from spdekit.errors import InputError
 from spdekit.geo.crs import crs_of
 from spdekit.io.rasters.table import is_raster
 from spdekit.mesh import SphereMesh, TriangleMesh
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.predict.grids import model_grid
 from spdekit.posterior.predict.targets import INSIDE
-from spdekit.results.fit import Fit
-from spdekit.results.report import Text
+from spdekit.results.fit import Fit, posterior_of
+from spdekit.results.recipe import Recipe
 from spdekit.workflows.point_covariates import Covariates
+from spdekit.workflows.point_nodes import Window
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+RECIPE = "point_process"  # its name in a saved file
 
 
 def _refuse(name: str) -> NoReturn:
@@ -28,14 +31,42 @@ def _refuse(name: str) -> NoReturn:
     )
 
 
+class _PointRecipe(Recipe):
+    """The covariates of a point process come from its raster, on any grid."""
+
+    def __init__(self, source: Covariates | None) -> None:
+        self._source = source
+
+    @property
+    def covariates(self) -> Sequence[str]:
+        return self._source.names if self._source else ()
+
+    def fill(self, grid: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
+        if self._source is None or not names:
+            return grid
+        dims, cells = grid[INSIDE].dims, grid[INSIDE].shape
+        xy = np.stack(np.meshgrid(grid[dims[1]], grid[dims[0]]), axis=-1).reshape(-1, 2)
+        values = self._source.at(xy, crs_of(grid) or self._source.window.crs)
+        return grid.assign({name: (dims, values[name].to_numpy().reshape(cells)) for name in names})
+
+    def describe(self) -> dict[str, object]:
+        if (source := self._source) is None:
+            return {"name": RECIPE, "covariates": None}
+        window = {"domain": source.window.polygon, "crs": source.window.crs, "radius": source.window.radius}
+        return {"name": RECIPE, "covariates": {"raster": source.raster, "names": source.names, **window}}
+
+
 class PointFit(Fit):
-    """A `Fit` whose response is an intensity. Its fitted rows are under the labels "point" and "node"."""
+    """A `Fit` whose response is an intensity. Its fitted rows are under the labels "point" and "node".
+
+    In `grid`, the covariates that ``at`` does not fix come from the fitted raster.
+    """
 
     _covariates: Covariates | None
 
-    def __init__(self, model: Any, posterior: Posterior, covariates: Covariates | None = None) -> None:
-        super().__init__(model, posterior)
-        self.__dict__["_covariates"] = covariates
+    def __init__(self, posterior: Posterior, covariates: Covariates | None = None) -> None:
+        super().__init__(posterior, _PointRecipe(covariates))
+        vars(self)["_covariates"] = covariates
 
     @property
     def dic(self) -> float:
@@ -65,7 +96,7 @@ class PointFit(Fit):
 
     def _check_area_unit(self, crs: Any) -> None:
         """The intensity is per square unit of the fit, and a cell's area is in the raster's unit, or in km²."""
-        meshes = map(mesh_of, self._posterior.specification.design.supports.values())
+        meshes = (support.mesh for support in posterior_of(self).specification.design.supports.values())
         space: Any = next((m for m in meshes if isinstance(m, TriangleMesh | SphereMesh)), None)
         space = space or (self._covariates and self._covariates.window)
         if radius := getattr(space, "radius", None):
@@ -80,42 +111,11 @@ class PointFit(Fit):
                 "variable with each cell's area in the fit's unit."
             )
 
-    def summary(self, *, level: float = 0.95) -> str:
-        """As `Fit.summary`, with the numbers of points and nodes."""
-        return Text(self._counted(super().summary(level=level)))
 
-    def _repr_html_(self) -> str:
-        return self._counted(super()._repr_html_())
-
-    def _counted(self, text: str) -> str:
-        y = self._posterior.specification.parts[SOLE].y
-        counts = f"{y.sum():,.0f} points, {len(y) - y.sum():,.0f} integration nodes"
-        return text.replace(f"{len(y):,} observations", counts, 1)
-
-    def grid(
-        self,
-        resolution: Any = None,
-        *,
-        shape: Any = None,
-        projection: Any = None,
-        at: Mapping[str, Any] | None = None,
-        scale: str = "response",
-        terms: Any = None,
-        part: str | None = None,
-        level: float = 0.95,
-    ) -> Any:
-        """As `Fit.grid`. Covariates that `at` does not fix come from the fitted raster."""
-        specification, source, at = self._posterior.specification, self._covariates, dict(at or {})
-        predictor = specification.predictors[SOLE]
-        chosen = predictor.select(terms)
-        if unused := set(at) - set(predictor.columns(chosen)):
-            raise InputError(f"at has {listing(sorted(unused))}, which this prediction does not depend on.")
-        sampled = [name for name in predictor.columns(chosen) if source and name in source.names and name not in at]
-        layout = {"shape": shape, "resolution": resolution, "projection": projection}
-        raster = model_grid(specification.design, predictor, chosen, at | dict.fromkeys(sampled, 0), **layout)
-        if source and sampled:
-            dims, cells = raster[INSIDE].dims, raster[INSIDE].shape
-            xy = np.stack(np.meshgrid(raster[dims[1]], raster[dims[0]]), axis=-1).reshape(-1, 2)
-            values = source.at(xy, crs_of(raster) or source.window.crs)
-            raster = raster.drop_vars(sampled).assign({n: (dims, values[n].to_numpy().reshape(cells)) for n in sampled})
-        return self.predict(raster, scale=scale, terms=terms, part=part, level=level)
+def restore(posterior: Posterior, recipe: Mapping[str, Any]) -> PointFit:
+    """From what `_PointRecipe.describe` saved."""
+    if (own := recipe["covariates"]) is None:
+        return PointFit(posterior)
+    return PointFit(
+        posterior, Covariates(own["raster"], own["names"], Window(own["domain"], own["crs"], own["radius"]))
+    )

@@ -18,7 +18,8 @@ from scipy.spatial import KDTree
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, listing
 from spdekit.geo.lonlat import to_vectors
-from spdekit.mesh.polygon_averages import Cells
+from spdekit.mesh import basis_of
+from spdekit.mesh.polygon_averages import Rectangles
 
 MAX_NODES = 5_000_000
 _PER_SPACING = 3  # cells between neighbouring vertices, at the least
@@ -80,7 +81,7 @@ def _breaks(lines: Floats, low: float, high: float, longest: float) -> Floats:
     return np.interp(np.arange(counts[-1] + 1), counts, lines)
 
 
-def _clipped(polygon: Any, x: Floats, y: Floats) -> Cells:
+def _clipped(polygon: Any, x: Floats, y: Floats) -> Rectangles:
     """The cells of a grid that hold some of the polygon. A row at a time, so that each cut meets few of its corners."""
     rows = []
     for bottom, top in pairwise(y):
@@ -93,11 +94,11 @@ def _clipped(polygon: Any, x: Floats, y: Floats) -> Cells:
         low = np.column_stack([x[:-1], np.full(len(boxes), bottom)])
         side = np.column_stack([np.diff(x), np.full(len(boxes), top - bottom)])
         kept = full | (shapely.area(piece) > 1e-9 * side.prod(axis=1))
-        rows.append(Cells(np.zeros(len(boxes), int), low, side, piece).pick(kept))
-    return Cells(*map(np.concatenate, zip(*rows, strict=True)))
+        rows.append(Rectangles(np.zeros(len(boxes), int), low, side, piece).pick(kept))
+    return Rectangles(*map(np.concatenate, zip(*rows, strict=True)))
 
 
-def _measure(cells: Cells, radius: float | None) -> tuple[Floats, Floats, Floats]:
+def _measure(cells: Rectangles, radius: float | None) -> tuple[Floats, Floats, Floats]:
     """Each piece's node and area, and the longer side of its cell."""
     cut = ~shapely.is_missing(cells.piece)
     xy, area, pieces = cells.low + cells.side / 2, cells.side.prod(axis=1), cells.piece[cut]
@@ -118,7 +119,7 @@ def integration_nodes(window: Window, meshes: Sequence[Any], lines: Sequence[Flo
     x, y = _breaks(lines[0], west, east, longest), _breaks(lines[1], south, north, longest)
     check_count(len(x) * len(y) * window.polygon.area / ((east - west) * (north - south)))
     cells = _clipped(window.polygon, x, y)
-    spacings = [(KDTree(mesh.vertices), np.sqrt(mesh._integrals)) for mesh in meshes]
+    spacings = [(KDTree(mesh.vertices), np.sqrt(basis_of(mesh).integrals)) for mesh in meshes]
     nodes, weights = [], []
     while len(cells.owner):
         xy, area, side = _measure(cells, window.radius)

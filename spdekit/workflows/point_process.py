@@ -10,23 +10,22 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from spdekit.assembly.blueprint import Blueprint
 from spdekit.common.arrays import Floats
 from spdekit.design.expressions import hide_names, show_names
 from spdekit.design.formula import Formula
 from spdekit.errors import InputError, listing
 from spdekit.families.point_process import PointProcess
 from spdekit.geo.axes import as_dataset, is_raster
-from spdekit.geo.coordinates import as_geometries, as_points, crs_of, reproject
-from spdekit.geo.crs import as_crs
+from spdekit.geo.coordinates import as_geometries, as_points, reproject
+from spdekit.geo.crs import as_crs, crs_of
 from spdekit.geo.lonlat import LONLAT, as_lonlat
 from spdekit.geo.names import find_coordinates
-from spdekit.latent.copy import Copy
-from spdekit.latent.kronecker import Kronecker
-from spdekit.mesh import SphereMesh
+from spdekit.mesh import SphereMesh, basis_of
 from spdekit.mesh.polygon_averages import require_short_edges
 from spdekit.mesh.surface import SurfaceMesh
-from spdekit.model import Model
-from spdekit.results.fit import Fit
+from spdekit.model import Model, blueprint_of
+from spdekit.results.fit import Fit, posterior_of
 from spdekit.workflows.point_covariates import Covariates
 from spdekit.workflows.point_fit import PointFit
 from spdekit.workflows.point_nodes import Window, integration_nodes, places
@@ -72,18 +71,18 @@ def point_process(
         Its predictions are of the intensity: points per square unit of the mesh, so per km² on the default sphere.
     """
     model = Model(_labelled(formula), effects=effects, family=PointProcess(weight=_WEIGHT), fixed=fixed)
-    (parsed,) = model._formulas.values()
-    meshes, names = _surfaces(parsed, effects or {})
+    (parsed,) = blueprint_of(model).formulas.values()
+    meshes, names = _surfaces(parsed, blueprint_of(model))
     names = names or _coordinate_names(points)
     window = _window(domain, points, meshes, names)
     labels, xy = _read_points(points, names, window)
     source = _covariates(covariates, [name for name in parsed.covariates if name not in names], window)
     nodes, weights = integration_nodes(window, meshes, source.lines() if source else [np.empty(0)] * 2)
     for mesh in meshes:
-        if (off := mesh._locator.find(mesh._positions(nodes, None))[0] < 0).any():
+        if (off := ~basis_of(mesh).contains(nodes)).any():
             raise InputError(
-                f"The domain reaches beyond the mesh, as at {places(nodes[off])}. The mesh covers {mesh._coverage}. "
-                "Build it with boundary=domain and an offset."
+                f"The domain reaches beyond the mesh, as at {places(nodes[off])}. The mesh covers "
+                f"{basis_of(mesh).coverage}. Build it with boundary=domain and an offset."
             )
     xy = np.vstack([xy, nodes])
     table = source.complete(xy, labels) if source else pd.DataFrame(index=pd.RangeIndex(len(xy)))
@@ -95,7 +94,7 @@ def point_process(
     fit = model.fit(
         pd.concat(rows), integrate=integrate, solver=solver, threads=threads, executor=executor, progress=progress
     )
-    return PointFit(model, fit._posterior, source)
+    return PointFit(posterior_of(fit), source)
 
 
 def _labelled(formula: Any) -> str:
@@ -109,15 +108,11 @@ def _labelled(formula: Any) -> str:
     return f"{label} ~ {right}" if label.isidentifier() and not iskeyword(label) else f"`{label}` ~ {right}"
 
 
-def _surfaces(formula: Formula, effects: Mapping[str, Any]) -> tuple[list[Any], tuple[str, ...]]:
+def _surfaces(formula: Formula, blueprint: Blueprint) -> tuple[list[Any], tuple[str, ...]]:
     """The meshes of the spatial terms, and the columns that are their coordinates."""
     meshes, names = {}, set()
     for call in formula.calls:
-        effect = effects[call.name]
-        effect = effects[effect._source] if isinstance(effect, Copy) else effect
-        while isinstance(effect, Kronecker):
-            effect = effect._main
-        if isinstance(mesh := getattr(effect, "mesh", None), SurfaceMesh):
+        if isinstance(mesh := blueprint.definition(call).mesh, SurfaceMesh):
             given = tuple(argument.name or "" for argument in call.arguments)
             if call.direct or len(given) > 2 or not all(given):
                 raise InputError(f"In a point process, {call.text} must take just the coordinates, as in field(x, y).")

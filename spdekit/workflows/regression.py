@@ -8,24 +8,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spdekit.assembly.blueprint import SOLE, Blueprint
 from spdekit.assembly.coefficients import Coefficients, check_fixed, coefficients, level
-from spdekit.assembly.parts import SOLE, Part, split
+from spdekit.assembly.parts import Part, split
 from spdekit.common.arrays import Floats, Ints
+from spdekit.common.notices import warn
 from spdekit.design.design import Design, Predictor
 from spdekit.design.expressions import check_columns
 from spdekit.design.fixed import FixedTerms
 from spdekit.design.formula import parse
 from spdekit.design.table import as_frame
-from spdekit.errors import InputError, listing, warn
+from spdekit.errors import InputError, listing
 from spdekit.families import Binomial, Gaussian
-from spdekit.latent.areal.sar import SAR
+from spdekit.families.base import likelihood_of
+from spdekit.latent.areal.sar import SAR, weights_of
 from spdekit.latent.areal.sar_regression import Structural, StructuralField
 from spdekit.latent.base import Context
+from spdekit.latent.definition import definition_of
 from spdekit.latent.supports.labels import match
 from spdekit.model import Model
 from spdekit.priors import Flat
-from spdekit.results.fit import Fit
-from spdekit.workflows.spatial_fit import Equation, SpatialFit
+from spdekit.results.fit import Fit, posterior_of
+from spdekit.workflows.impacts import Equation
+from spdekit.workflows.spatial_fit import SpatialFit
 
 KINDS = ("error", "lag", "durbin")
 FAMILIES = ("gaussian", "probit")
@@ -43,7 +48,9 @@ def _positions(data: pd.DataFrame, labels: pd.Index, area: Any) -> Ints:
         named = not labels.equals(pd.RangeIndex(len(labels)))
         if named and not data.index.equals(labels) and set(data.index) == set(labels):
             warn(
-                "The index of data has the areas' labels in another order, but rows are matched by position. Use area=."
+                "order",
+                "The index of data has the areas' labels in another order, but rows are matched by position. "
+                "Use area=.",
             )
         return np.arange(len(data))
     if not isinstance(area, str):
@@ -100,11 +107,12 @@ def _fit(effect: Structural, y: Floats, noise: float | None) -> Fit:
     model = Model("y ~ 0 + areas(area)", effects={"areas": effect}, family=likelihood)
     # Always a grid: the mode alone would lose the dependence between ρ and β, which the impacts need.
     fit = model.fit(pd.DataFrame({"y": y, "area": np.arange(len(y))}), integrate="grid")
-    posterior = fit._posterior
+    posterior = posterior_of(fit)
     if noise is not None and posterior.h[posterior.specification.hyper.slots["areas"]][0].min() < 20 * noise:
         warn(
+            "noise",
             f"sigma is so small that the noise of {noise:.2g}, with which the response is taken to be observed, is no "
-            "longer negligible. The response is almost an exact function of its neighbours and the covariates."
+            "longer negligible. The response is almost an exact function of its neighbours and the covariates.",
         )
     return fit
 
@@ -153,10 +161,11 @@ def spatial_regression(
     check_fixed(fixed)
     probit, data = family == "probit", as_frame(data, "data")
     errors = SAR(weights, rho=rho, sigma=1.0 if probit and sigma is None else sigma)
-    support, W = errors._support(()), errors._weights.W
+    definition, W = definition_of(errors), weights_of(errors).W
+    support = definition.support(())
     positions = _positions(data, support.labels(), area)
     likelihood = Binomial(link="probit") if probit else Gaussian()
-    part = split({SOLE: parse(formula, ())}, {SOLE: likelihood}, data)[SOLE]
+    part = split(Blueprint({SOLE: parse(formula, ())}, {SOLE: likelihood_of(likelihood)}, {}, fixed), data)[SOLE]
     terms, X, offset = _covariates(part, np.argsort(positions))
     names, slopes = terms.names, [k for k in range(len(terms.names)) if k not in terms.intercept]
     if kind == "durbin":
@@ -175,8 +184,8 @@ def spatial_regression(
     prior, drift = _prior(fixed, names, X, levels, spread)
     G = np.column_stack([X @ prior.T, X @ prior.mean + offset - centre])
     H = W @ G if kind == "error" else np.column_stack([0 * G[:, :-1], X @ drift - levels[1]])
-    field = StructuralField(errors._field(support, False), W, G, H, prior.field, residual)
-    deviation, correlation = errors._parameters(support, Context(spread))
+    field = StructuralField(definition.prior(support), W, G, H, prior.field, residual)
+    deviation, correlation = definition.parameters(support, Context(spread))
     effect = Structural(field, replace(deviation, start=residual), correlation)
     fit = _fit(effect, y - centre, None if probit else NOISE * residual)
     equation = Equation(formula, kind, probit, W, X, offset, slopes, prior, drift, centre)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import spdekit as sk
 from spdekit.families import Binomial, Gaussian, Poisson
+from spdekit.results.fit import posterior_of
 
 N = 60
 MESH = sk.mesh_lattice(np.linspace(0, 1, 4), np.linspace(0, 1, 4))
@@ -30,7 +31,7 @@ def stacked(data, tag=None, shape=None, **options):
 
 
 def assert_same(direct, through_stack, part=None):
-    first, second = (fit._posterior.specification.problem for fit in (direct, through_stack))
+    first, second = (posterior_of(fit).specification.problem for fit in (direct, through_stack))
     assert_allclose(second.A.base.toarray(), first.A.base.toarray(), atol=1e-9)
     assert_allclose(second.offset, first.offset, atol=1e-9)
     for name in ("fixed", "hyper", "log_marginal_likelihood"):

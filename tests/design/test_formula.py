@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import spdekit as sk
+from spdekit.model import blueprint_of
 
 REFUSED = [
     "u.mean()",
@@ -115,4 +116,4 @@ def test_interactions_are_counted_before_they_are_multiplied_out(right):
 
 
 def test_ordinary_powers_of_terms_expand():
-    assert len(sk.Model("y ~ (a + b + c + d + e)**3")._formulas["obs"].fixed) == 1 + 5 + 10 + 10
+    assert len(blueprint_of(sk.Model("y ~ (a + b + c + d + e)**3")).formulas["obs"].fixed) == 1 + 5 + 10 + 10

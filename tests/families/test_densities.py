@@ -12,6 +12,7 @@ from scipy import integrate, stats
 from scipy.special import expit, log_ndtr, logsumexp, ndtr
 
 from spdekit import families as F
+from spdekit.families.base import likelihood_of
 
 ETA = np.linspace(-2.5, 2.2, 40)
 TRIALS = np.arange(40.0) * 3 + 1
@@ -78,14 +79,14 @@ def expansion(family, y, eta, given):
 
 
 def mean_of(family, eta, given):
-    shift, multiple = family._mean_form(**given)
-    return multiple * family._link.inverse(eta + shift)
+    shift, multiple = likelihood_of(family).mean_form(**given)
+    return multiple * likelihood_of(family).link.inverse(eta + shift)
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if CASES[name][2] is not None])
 def test_density_cdf_and_moments_match_scipy(name):
     (family, given, y), reference = drawn(name), CASES[name][2]
-    expected = reference.logpmf(y) if family._discrete else reference.logpdf(y)
+    expected = reference.logpmf(y) if likelihood_of(family).discrete else reference.logpdf(y)
     assert_allclose(family.log_density(y, ETA, **given), expected, atol=1e-11)
     for at in (y, y + 0.3, y - 0.3, 0 * y, 0 * y - 2, y + 1e6):
         assert_allclose(family.cdf(at, ETA, **given), reference.cdf(at), atol=1e-12)
@@ -110,10 +111,10 @@ def test_derivatives_match_finite_differences(name):
     assert_allclose(family.derivatives(y, ETA, **given), numerical[:3], rtol=1e-7, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if CASES[name][0]._declared])
+@pytest.mark.parametrize("name", [name for name in CASES if likelihood_of(CASES[name][0]).declared])
 def test_sensitivities_match_finite_differences(name):
     family, given, y = drawn(name)
-    found = family._sensitivities(y, ETA, np.array(list(given.values())), {})
+    found = likelihood_of(family).sensitivities(y, ETA, np.array(list(given.values())), {})
     for (key, value), row in zip(given.items(), found, strict=True):
         numerical = slope(lambda s, k=key, v=value: expansion(family, y, ETA, given | {k: v * (1 + s)}), 1e-4)
         assert_allclose(row * value, numerical[:3], rtol=1e-7, atol=1e-7)
@@ -132,7 +133,7 @@ def test_hyperparameters_broadcast_and_families_pickle(name):
     family, given, y = drawn(name)
     copied = copy.deepcopy(pickle.loads(pickle.dumps(family)))
     factors = np.array([1.0, 1.05])[:, None]
-    names = [parameter.name for parameter in family._declared]
+    names = [parameter.name for parameter in likelihood_of(family).declared]
     for method in ("log_density", "cdf"):
         both = getattr(copied, method)(y, ETA + 0 * factors, **given | {k: given[k] * factors for k in names})
         assert_allclose(both[1], getattr(family, method)(y, ETA, **given | {k: given[k] * 1.05 for k in names}))
@@ -184,7 +185,9 @@ def test_a_huge_size_gives_the_first_order_correction_to_poisson():
     gap = F.NegativeBinomial().log_density(y, eta, size=size) - stats.poisson.logpmf(y, np.exp(eta))
     assert_allclose(gap * size, score, atol=1e-4)
     assert_allclose(
-        F.NegativeBinomial()._sensitivities(y, eta, np.array([size]), {})[0, 0] * size**2, -score, atol=1e-4
+        likelihood_of(F.NegativeBinomial()).sensitivities(y, eta, np.array([size]), {})[0, 0] * size**2,
+        -score,
+        atol=1e-4,
     )
     assert_allclose(F.NegativeBinomial().cdf(y, eta, size=1e14), stats.poisson.cdf(y, np.exp(eta)), atol=1e-11)
 

@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from oracle import specification_of
 from scipy import optimize, stats
 from scipy.special import expit, gammaln, ndtr
 
 import spdekit as sk
 from spdekit import families as F
 from spdekit.errors import InputError, SpdekitWarning
+from spdekit.families.base import likelihood_of
 from spdekit.hyper import Parameter
 from spdekit.inference.evaluator import evaluate
 from spdekit.inference.system import System
@@ -61,8 +63,8 @@ def simulated(name, rows, *, field=True, level=0.2):
     data["eta"] = level + 0.5 * data.x
     if field:
         data["eta"] += sk.make_A(MESH, data[["a", "b"]]) @ sk.Matern(MESH).sample(1, seed=4, range=0.5, sigma=0.6)[0]
-    columns = {role: data.n.to_numpy(float) for role in family._columns}
-    data["y"] = family.sample(rng, data.eta.to_numpy() + family._offset(**columns), **truth, **columns)
+    columns = {role: data.n.to_numpy(float) for role in likelihood_of(family).columns}
+    data["y"] = family.sample(rng, data.eta.to_numpy() + likelihood_of(family).offset(**columns), **truth, **columns)
     return family, data
 
 
@@ -73,7 +75,7 @@ def spatial(family):
 @every_case
 def test_the_engines_gradient_matches_finite_differences(name):
     family, data = simulated(name, 200)
-    system = System(spatial(family)._bind(data).problem)
+    system = System(specification_of(spatial(family), data).problem)
     theta, step = system.problem.hyper.start + 0.1, 1e-3
 
     def at(move):
@@ -229,7 +231,7 @@ def test_unusable_rows_are_named(family, y, n, message):
 )
 def test_data_that_say_nothing_give_a_warning(family, y, message):
     with pytest.warns(SpdekitWarning, match=message):
-        sk.Model("y ~ 1", family=family)._bind(pd.DataFrame({"y": np.full(20, y)}))
+        specification_of(sk.Model("y ~ 1", family=family), pd.DataFrame({"y": np.full(20, y)}))
 
 
 @pytest.mark.parametrize(

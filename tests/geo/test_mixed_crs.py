@@ -227,9 +227,10 @@ def test_gdal_reads_a_predicted_cube(mesh, tmp_path, suffix, projection):
 
 @pytest.mark.parametrize("term", ["field(geometry)", "field(x, y)"])
 def test_points_and_coordinate_columns_stand_in_for_each_other(term):
+    geopandas = pytest.importorskip("geopandas")
     rng = np.random.default_rng(0)
     plain = pd.DataFrame(rng.uniform(0, 1000, (40, 2)) + np.array([180_000, 330_000]), columns=["x", "y"])
-    points = gpd.GeoDataFrame(geometry=gpd.points_from_xy(plain.x, plain.y), crs=28992)
+    points = geopandas.GeoDataFrame(geometry=geopandas.points_from_xy(plain.x, plain.y), crs=28992)
     data = points.assign(x=plain.x, y=plain.y, z=np.sin(plain.x / 200) + rng.normal(0, 0.1, 40))
     field = sk.Matern(sk.mesh_2d(plain, max_edge=(200, 500), crs=28992), range=800, sigma=1)
     fit = sk.Model(f"z ~ {term}", effects={"field": field}).fit(data)

@@ -4,14 +4,14 @@ from scipy import stats
 from scipy.integrate import cumulative_trapezoid
 
 import spdekit as sk
-from spdekit.hyper import HyperSpace, Power
+from spdekit.hyper import Hyperparameter, HyperSpace, Power
 from spdekit.priors import PC, Flat, GammaPrecision, Normal
 
-SD, RANGE, RHO = {"_distance": Power(1)}, {"_distance": Power(-1)}, {"_distance": Power(0.5, 1), "bounds": (-1, 1)}
+SD, RANGE, RHO = {"distance": Power(1)}, {"distance": Power(-1)}, {"distance": Power(0.5, 1), "bounds": (-1, 1)}
 
 
 def space(prior, **options):
-    return HyperSpace({"a": [sk.Parameter("p", prior, **options)]})
+    return HyperSpace({"a": [Hyperparameter("p", prior, **options)]})
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ def space(prior, **options):
         (PC(above=2, prob=0.05), SD, 1, 1 - np.sqrt(0.05)),
         (PC(below=0.3, prob=0.1), RANGE, 0.3, 0.1),
         (PC(below=0.3, prob=0.1), RANGE, 0.6, np.sqrt(0.1)),
-        (PC(above=0.3, prob=0.2), {"_distance": Power(-0.5)}, 0.3, 0.8),
+        (PC(above=0.3, prob=0.2), {"distance": Power(-0.5)}, 0.3, 0.8),
         (PC(above=0.5, prob=0.7), RHO, 0.5, 0.3),
         (GammaPrecision(2, 0.5), SD, 0.7, stats.gamma(2, scale=2).sf(0.7**-2)),
         (Normal(1, 0.5), {}, 2, stats.norm(1, 0.5).cdf(np.log(2))),

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from oracle import specification_of
 from scipy import stats
 
 import spdekit as sk
@@ -23,7 +24,7 @@ def test_the_corrected_slope_is_that_of_the_exact_likelihood():
         effects={"u": sk.IID(), "again": sk.Copy("u", scale=None)},
         family={"count": "negativebinomial", "binary": "binomial"},
     )
-    system, theta = System(model._bind(data).problem), np.array([np.log(3), np.log(1.2), 1.0])
+    system, theta = System(specification_of(model, data).problem), np.array([np.log(3), np.log(1.2), 1.0])
     hyper = system.problem.hyper
 
     def exact(theta):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from oracle import specification_of
 from scipy import stats
 
 import spdekit as sk
@@ -224,7 +225,7 @@ def test_gradients(name, arguments):
     effect = kind(**{key: value for key, value in options.items() if key not in ("rho", "range", "constraint")})
     if arguments != "t":
         effect = sk.Kronecker(sk.IID() if "site" in arguments else sk.Matern(MESH), effect)
-    problem = sk.Model(f"z ~ 0 + f({arguments})", effects={"f": effect})._bind(DATA).problem
+    problem = specification_of(sk.Model(f"z ~ 0 + f({arguments})", effects={"f": effect}), DATA).problem
     system, theta = System(problem), problem.hyper.start + 0.2
     steps = 1e-5 * np.eye(len(theta))
     up, down = ([evaluate(system, (theta + sign * step, None)).log_density for step in steps] for sign in (1, -1))

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
+import spdekit as sk
 from spdekit.mesh import TriangleMesh, mesh_1d, mesh_sphere
 
 

@@ -21,6 +21,7 @@ from spdekit.assembly import coefficients
 from spdekit.inference import system
 from spdekit.inference.integration.integral import Integral
 from spdekit.latent.generic import iid
+from spdekit.results.fit import posterior_of
 from spdekit.storage import posteriors as results
 
 
@@ -126,7 +127,7 @@ def test_a_release_that_keeps_more_covariances_computes_them(path, monkeypatch):
         fit = model.fit(data, integrate="eb")
         fit.save(path)
     loaded = sk.load(path)
-    assert loaded._posterior.system.pattern.nnz > fit._posterior.system.pattern.nnz
+    assert posterior_of(loaded).system.pattern.nnz > posterior_of(fit).system.pattern.nnz
     assert_frame_equal(loaded.predict(**where), fit.predict(**where), rtol=1e-9)
 
 
@@ -152,7 +153,7 @@ def test_types_of_columns_and_indexes(labels, path):
     stack = sk.Stack(data, 1, {"one": 1.0}, tag="all")
     fit = sk.Model("z ~ 0 + one", family=sk.families.Gaussian(sigma=1)).fit(stack)
     loaded = again(fit, path)
-    assert_frame_equal(loaded._posterior.specification.stack.data, stack.data, check_exact=True)
+    assert_frame_equal(posterior_of(loaded).specification.stack.data, stack.data, check_exact=True)
     assert_same(fit, loaded, new="all")
 
 

@@ -13,6 +13,7 @@ import pytest
 from saved_models import LABELS, case
 
 import spdekit as sk
+from spdekit.results.fit import posterior_of
 
 FOLDER = Path(__file__).parent / "version_1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -29,7 +30,7 @@ def test_the_file_opens_and_answers_as_it_did(name):
 
 
 def test_types_of_columns():
-    data = sk.load(FOLDER / "columns.spdekit")._posterior.specification.stack.data
+    data = posterior_of(sk.load(FOLDER / "columns.spdekit")).specification.stack.data
     assert len(data.columns) == 21
     for name, column in data.drop(columns="z").items():
         pd.testing.assert_frame_equal(column.to_frame(), pd.DataFrame({name: LABELS[name]}), check_exact=True)

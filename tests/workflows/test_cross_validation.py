@@ -6,13 +6,13 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from oracle import square, survey
+from oracle import specification_of, square, survey
 from scipy import integrate, stats
 from scipy.spatial.distance import cdist
 
 import spdekit as sk
-from spdekit.workflows.folds import Options, make_folds
-from spdekit.workflows.holdout import Rows
+from spdekit.workflows.folds import FoldOptions, make_folds
+from spdekit.workflows.holdout import Holdout
 
 SUMMARY = ["mean", "sd", "lower", "median", "upper"]
 FIELD = {"field": sk.Matern(square(7), range=0.5, sigma=0.7)}
@@ -26,7 +26,7 @@ def data():
 
 
 def folds_of(data, folds, model=MODEL, **options):
-    return make_folds(Rows(model._bind(data), data), folds, Options(**options))
+    return make_folds(Holdout(specification_of(model, data), data), folds, FoldOptions(**options))
 
 
 def test_predictions_are_those_of_a_fit_to_the_other_rows(data):

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from oracle import assert_gradient
+from oracle import assert_problem_gradient
 from scipy import stats
 from scipy.special import logsumexp, ndtr, ndtri, softmax
 from support import shared
 
 import spdekit as sk
 from spdekit.priors import Flat, Normal
+from spdekit.results.fit import posterior_of
 
 KINDS = ["error", "lag", "durbin"]
 
@@ -102,7 +103,7 @@ def test_gradients_are_exact(kind, response, family):
     fit = sk.spatial_regression(
         formula, DATA, LOPSIDED, kind=kind, family=family, sigma=stats.gamma(20, scale=0.05)
     )._fit
-    assert_gradient(fit._model, fit._posterior.specification.parts["obs"].table.data, 1e-5)
+    assert_problem_gradient(posterior_of(fit).problem, 1e-5)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -13,7 +13,7 @@ from spdekit.inference.laplace import Point
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class EvaluatedPoints:
     """Evaluated points, the first of which is the mode.
 
     Attributes
@@ -37,10 +37,12 @@ class Design:
     complete: bool
 
 
-def build(points: list[Point], z: Floats, root: Floats, log_volumes: Floats, spacing: float, complete: bool) -> Design:
+def build(
+    points: list[Point], z: Floats, root: Floats, log_volumes: Floats, spacing: float, complete: bool
+) -> EvaluatedPoints:
     heights = np.array([point.log_density for point in points]) - points[0].log_density
     slopes = np.array([point.gradient for point in points]) @ root
-    return Design(points, z, heights, slopes, heights + log_volumes, spacing, complete)
+    return EvaluatedPoints(points, z, heights, slopes, heights + log_volumes, spacing, complete)
 
 
 def factorial(d: int) -> Floats:
@@ -55,7 +57,7 @@ def factorial(d: int) -> Floats:
     return 1.0 - 2.0 * (np.bitwise_count(runs[:, None] & np.array(chosen)) % 2)
 
 
-def composite(evaluator: Evaluator, peak: Point, root: Floats) -> Design:
+def composite(evaluator: Evaluator, peak: Point, root: Floats) -> EvaluatedPoints:
     """A central composite design on the sphere of radius √(d + 2), where it best matches a normal's fourth moments."""
     d = len(root)
     radius = np.sqrt(d + 2)
@@ -69,7 +71,7 @@ def composite(evaluator: Evaluator, peak: Point, root: Floats) -> Design:
     return build(points, z, root, log_volumes + (z**2).sum(axis=1) / 2, radius, bool(kept.all()))
 
 
-def probed(design: Design, evaluator: Evaluator, root: Floats, probes: Floats) -> Design:
+def probed(design: EvaluatedPoints, evaluator: Evaluator, root: Floats, probes: Floats) -> EvaluatedPoints:
     """The design with further points, which start with little weight."""
     peak = design.points[0]
     found = evaluator.many([(theta, peak.start(theta)) for theta in peak.theta + probes @ root])
@@ -80,7 +82,7 @@ def probed(design: Design, evaluator: Evaluator, root: Floats, probes: Floats) -
     return build(points, np.vstack([design.z, probes[kept]]), root, log_volumes, design.spacing, design.complete)
 
 
-def lattice(evaluator: Evaluator, peak: Point, root: Floats, step: float, depth: float, budget: int) -> Design:
+def lattice(evaluator: Evaluator, peak: Point, root: Floats, step: float, depth: float, budget: int) -> EvaluatedPoints:
     """Flood a lattice outwards from the mode, as far as the log density stays within `depth` of its top.
 
     The lattice is A*d (hexagonal, body-centred cubic, ...), which integrates as well as a square grid of this `step`

@@ -8,7 +8,7 @@ from scipy.special import gammaincinv, gammaln, logsumexp, ndtr, softmax
 from spdekit.common.arrays import Floats
 from spdekit.inference.evaluator import Evaluator
 from spdekit.inference.integration import transport
-from spdekit.inference.integration.designs import Design, build
+from spdekit.inference.integration.designs import EvaluatedPoints, build
 from spdekit.inference.integration.quasi_random import normal_points
 
 DF = 6  # of the Student t proposals, whose tails must be heavier than the posterior's
@@ -21,7 +21,7 @@ def _log_student(z: Floats, centre: Floats, root: Floats) -> Floats:
     return constant - (DF + d) / 2 * np.log1p(squares / DF)
 
 
-def sample(evaluator: Evaluator, composite: Design, root: Floats, count: int) -> Design:
+def sample(evaluator: Evaluator, composite: EvaluatedPoints, root: Floats, count: int) -> EvaluatedPoints:
     """Each round's proposal has the moments found so far, and all points are weighted by the mixture of the rounds."""
     peak, d = composite.points[0], len(root)
     normal = normal_points(2 * count, d + 1)[::2]

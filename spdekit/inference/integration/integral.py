@@ -61,7 +61,9 @@ def _is_very_large(system: System) -> bool:
     return min(system.problem.A.base.shape) >= 50_000 or system.analysis.flops > 2e11
 
 
-def _grid(evaluator: Evaluator, peak: Point, root: Floats, budget: int) -> tuple[designs.Design, Floats, Floats]:
+def _grid(
+    evaluator: Evaluator, peak: Point, root: Floats, budget: int
+) -> tuple[designs.EvaluatedPoints, Floats, Floats]:
     """The lattice, made finer while its own weights and the interpolant disagree."""
     d = len(root)
     step, depth = {1: 0.9, 2: 1.25, 3: 1.5}.get(d, 1.7), 5.0 + 0.5 * d
@@ -75,7 +77,7 @@ def _grid(evaluator: Evaluator, peak: Point, root: Floats, budget: int) -> tuple
 
 def _explore(
     evaluator: Evaluator, peak: Point, root: Floats, method: str
-) -> tuple[str, designs.Design, Floats, Floats, bool]:
+) -> tuple[str, designs.EvaluatedPoints, Floats, Floats, bool]:
     """The method, its design, weighted draws of z, and whether the posterior is too far from normal for that method."""
     d = len(root)
     affordable = int(min(1e10 / evaluator.system.work, 2e8 / len(peak.covariance), 3000))

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.common.jit import kernel
-from spdekit.inference.integration.designs import Design
+from spdekit.inference.integration.designs import EvaluatedPoints
 from spdekit.inference.integration.quasi_random import normal_points
 
 
@@ -20,7 +20,7 @@ def _monomials(d: int) -> Ints:
     return np.array(quadratic + cubic, dtype=np.int64)
 
 
-def _local_cubics(design: Design, monomials: Ints) -> Floats:
+def _local_cubics(design: EvaluatedPoints, monomials: Ints) -> Floats:
     """For each point, the higher terms of the cubic that best fits its neighbours' values and gradients."""
     z, (K, d) = design.z, design.z.shape
     gaussian = np.where((monomials[:, 2] == d) & (monomials[:, 0] == monomials[:, 1]), -0.5, 0.0)
@@ -105,7 +105,7 @@ def _mixture_density(at: Floats, centres: Floats, shares: Floats, sd: float) -> 
     return result / (2 * np.pi * sd**2) ** (at.shape[1] / 2)
 
 
-def draws(design: Design) -> tuple[Floats, Floats, float]:
+def draws(design: EvaluatedPoints) -> tuple[Floats, Floats, float]:
     """Importance draws of z from a normal around every point, and log weights that sum to the density's integral.
 
     Also gives the share of the mass that the interpolant puts in other cells than the grid's own weights do. Where that

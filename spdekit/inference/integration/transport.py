@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from spdekit.common.arrays import Floats
-from spdekit.inference.integration.designs import Design
+from spdekit.inference.integration.designs import EvaluatedPoints
 from spdekit.inference.integration.quasi_random import normal_points
 
 REACH = 8.0  # beyond this distance the quadratic part of T grows only linearly
@@ -23,7 +23,7 @@ def _features(z: Floats) -> Floats:
     return np.concatenate([z, damping * z[..., first] * z[..., second]], axis=-1)
 
 
-def _fit(design: Design) -> Floats:
+def _fit(design: EvaluatedPoints) -> Floats:
     """The P of T = z + features(z) P, by damped Gauss-Newton steps on the design's values and gradients."""
     z, heights, slopes = design.z[1:], design.heights[1:], design.slopes[1:]
     K, d = z.shape
@@ -65,7 +65,7 @@ def _heights(z: Floats, P: Floats, radius: float) -> Floats:
     return heights
 
 
-def long_tails(design: Design) -> Floats:
+def long_tails(design: EvaluatedPoints) -> Floats:
     """Up to two unchecked places where the density seems to reach well beyond a normal's."""
     P, d = _fit(design), design.z.shape[1]
     directions = normal_points(200 * d, d)
@@ -85,7 +85,7 @@ def long_tails(design: Design) -> Floats:
     return np.reshape(tails, (-1, d))
 
 
-def draws(design: Design) -> tuple[Floats, Floats]:
+def draws(design: EvaluatedPoints) -> tuple[Floats, Floats]:
     """Importance draws of z, and log weights that sum to the density's integral."""
     P, d = _fit(design), design.z.shape[1]
     normal = normal_points(2048 * min(d + 1, 8), d)

@@ -22,7 +22,7 @@ from spdekit.inference.system import System
 MOST_SLICES = 30
 
 
-class _Frame:
+class _Whitening:
     """The map from z to x at one θ. It is a fixed function of θ, as Newton's iteration always starts from the peak."""
 
     def __init__(self, system: System, peak: Point, variance: Floats, theta: Floats) -> None:
@@ -97,14 +97,14 @@ def chain(
     data = problem.design(problem.hyper.natural(peak.theta)).data
     variance = system.sandwich.diagonal(data, peak.covariance, data)
 
-    def frame_at(theta: Floats) -> _Frame | None:
+    def frame_at(theta: Floats) -> _Whitening | None:
         try:
-            return _Frame(system, peak, variance, theta)
+            return _Whitening(system, peak, variance, theta)
         except (FitError, NotPositiveDefiniteError):
             return None
 
     proposal = Proposal(integral, rng)
-    frame = frame_at(proposal.draw(rng)) or _Frame(system, peak, variance, peak.theta)
+    frame = frame_at(proposal.draw(rng)) or _Whitening(system, peak, variance, peak.theta)
     image = frame.images(rng.standard_normal((frame.factor.noise_size, 1)))[0]
     weight, stride, slices, turn, step = frame.log_weight(image), 2.4 / np.sqrt(max(d, 1)), 8, 0.5, 0
     jumps = 0.5  # the share of independent proposals that are accepted

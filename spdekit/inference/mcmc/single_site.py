@@ -20,14 +20,14 @@ from spdekit.errors import FitError, InputError, NotPositiveDefiniteError
 from spdekit.inference.integration.integral import Integral
 from spdekit.inference.laplace import Laplace, Point
 from spdekit.inference.mcmc import directions
-from spdekit.inference.problem import Block
+from spdekit.inference.problem import PriorBlock
 from spdekit.inference.system import System
 from spdekit.linalg.products import multiply
 
 ACCEPTANCE = 0.44  # the best rate for a random walk in one dimension
 
 
-class _State:
+class _ChainState:
     """θ and x, with what follows from them."""
 
     def __init__(self, start: Laplace, rng: np.random.Generator) -> None:
@@ -37,7 +37,7 @@ class _State:
         self.eta = self.A @ self.x + self.problem.offset
         self._priors, self._log_prior = list(start.states), self.problem.hyper.log_prior(self.theta)[0]
 
-    def _log_field(self, block: Block, values: Floats, logdet: float) -> float:
+    def _log_field(self, block: PriorBlock, values: Floats, logdet: float) -> float:
         x = self.x[block.columns]
         return (logdet - x @ multiply(block.field.pattern, values, x)) / 2
 
@@ -79,7 +79,7 @@ class _Update:
         self._conjugate = ~self._walks & (self._rows @ gaussian > 0)
         self._information, self._strides = self._squares @ W, np.full(len(self._walks), 2.4)
 
-    def __call__(self, state: _State, tuning: float, rng: np.random.Generator) -> None:
+    def __call__(self, state: _ChainState, tuning: float, rng: np.random.Generator) -> None:
         """Along a direction, the log prior changes by force × step - precision × step² / 2."""
         problem, group = state.problem, self._group
         force, precision = -(group.D @ state.system.times(state.q, state.x)), group.curvature @ state.q
@@ -103,7 +103,7 @@ class _Update:
 def _sweeps(centre: Laplace, rng: np.random.Generator) -> list[list[_Update]]:
     """The sweeps that the chain takes in turn. They differ in how constrained values are paired."""
     system, problem, A = centre.system, centre.system.problem, centre.newton.A
-    gaussian = np.concatenate([np.full(len(part.y), part.family._quadratic) for part in problem.likelihoods])
+    gaussian = np.concatenate([np.full(len(part.y), part.likelihood.quadratic) for part in problem.likelihoods])
     links = system.pattern.matrix(system.prior([np.ones(block.field.pattern.nnz) for block in problem.blocks]))
     links.eliminate_zeros()
     following = directions.followers(system.pattern.matrix(centre.q), A, problem.constraints.A)
@@ -121,7 +121,7 @@ def chain(
     """Endless (θ, x), one for each sweep. The first `warmup` are the ones during which the sampler tunes itself."""
     hyper = system.problem.hyper
     for name in system.problem.A.parts:
-        if hyper.slots[name].start in hyper.free:
+        if any(slot in hyper.free for slot, _ in system.problem.designs[name].derivatives(hyper.natural(peak.theta))):
             raise InputError(
                 f'sampler="single-site" cannot estimate the scale of the copy {name!r}. {directions.ADVICE}'
             )
@@ -129,9 +129,9 @@ def chain(
     sweeps = _sweeps(centre, rng)
     theta = integral.draws[rng.choice(len(integral.draws), p=integral.draw_weights)]  # apart, so that R-hat can tell
     try:
-        state = _State(Laplace(system, theta, peak.start(theta)), rng)
+        state = _ChainState(Laplace(system, theta, peak.start(theta)), rng)
     except (FitError, NotPositiveDefiniteError):
-        state = _State(centre, rng)
+        state = _ChainState(centre, rng)
     strides = np.minimum(np.abs(np.diag(integral.curvature)) ** -0.5, 1.0)
     for step in count():
         tuning = (step < warmup) / np.sqrt(step + 1)

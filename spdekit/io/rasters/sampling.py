@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from spdekit.common.arrays import Floats, Ints
-from spdekit.errors import InputError, listing, warn
+from spdekit.common.names import find_column
+from spdekit.common.notices import warn
+from spdekit.errors import InputError, listing
 from spdekit.geo.axes import as_dataset, decoded, horizontal_axes, is_packed, unit_factor, warn_of_fill
 from spdekit.geo.cells import axis_positions, curved_positions
 from spdekit.geo.crs import as_crs, crs_of, transform_points
-from spdekit.geo.names import find_column, find_coordinates
+from spdekit.geo.names import find_coordinates
 
 if TYPE_CHECKING:
     import pyproj
@@ -63,8 +65,9 @@ def sample_raster(
     outside = np.count_nonzero(np.isfinite(xy).all(axis=1) & ~np.isfinite(positions).all(axis=1))
     if outside == len(xy) > 0:
         warn(
+            "outside",
             "All the points lie outside the raster, so their values are NaN. Check their units and column order, "
-            "and give crs= if they are not in the raster's CRS."
+            "and give crs= if they are not in the raster's CRS.",
         )
     columns = {}
     for name, field in fields.items():

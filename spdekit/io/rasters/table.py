@@ -46,36 +46,36 @@ class RasterTable:
     def __init__(
         self, raster: xr.Dataset | xr.DataArray, columns: Sequence[str], *, coordinates: Sequence[tuple[str, str]] = ()
     ) -> None:
-        self._raster = dataset = as_dataset(raster)
+        self.dataset = dataset = as_dataset(raster)
         self._grid_crs = crs_of(dataset)
-        self._sources, pairs = _resolve(dataset, columns, coordinates)
+        self.sources, pairs = _resolve(dataset, columns, coordinates)
         systems = [_pair_crs(dataset, pair, self._grid_crs) for pair in pairs] or [self._grid_crs]
         if any(crs != systems[0] for crs in systems):
             raise InputError(f"The raster's coordinates {listing(pairs)} are in different CRSs. Keep one pair.")
         self.crs = systems[0]
-        self._factors = {name: unit_factor(dataset.variables[name], self.crs) for pair in pairs for name in pair}
-        self._dims = _dimensions(dataset, list(self._sources.values()))
-        self._shape = tuple(dataset.sizes[dim] for dim in self._dims)
-        self.size = math.prod(self._shape)
+        self.factors = {name: unit_factor(dataset.variables[name], self.crs) for pair in pairs for name in pair}
+        self.dims = _dimensions(dataset, list(self.sources.values()))
+        self.shape = tuple(dataset.sizes[dim] for dim in self.dims)
+        self.size = math.prod(self.shape)
 
     def table(self, start: int, stop: int) -> pd.DataFrame:
         """The cells `start` to `stop` (exclusive, and at most `size`), indexed by their flat number."""
         start, stop, _ = slice(start, stop).indices(self.size)
         stop = max(start, stop)
-        blocks = list(_blocks(self._shape, start, stop))
-        data = {column: self._read(name, blocks) for column, name in self._sources.items()}
+        blocks = list(_blocks(self.shape, start, stop))
+        data = {column: self._read(name, blocks) for column, name in self.sources.items()}
         return pd.DataFrame(data, index=pd.RangeIndex(start, stop), copy=False)
 
     def wrap(self, fields: Mapping[str, Any], attrs: Mapping[str, Any] | None = None) -> xr.Dataset:
         """A Dataset of `fields`, each with `size` values, on the raster's coordinates and in its CRS."""
         import xarray as xr
 
-        mappings = grid_mappings(self._raster)
-        kept = (*self._raster.coords, *(find_axes(self._raster) or ()))
+        mappings = grid_mappings(self.dataset)
+        kept = (*self.dataset.coords, *(find_axes(self.dataset) or ()))
         coords = {
-            name: self._raster.variables[name].copy(deep=False)
+            name: self.dataset.variables[name].copy(deep=False)
             for name in kept
-            if set(self._raster.variables[name].dims) <= set(self._dims) and name not in (*mappings, *fields)
+            if set(self.dataset.variables[name].dims) <= set(self.dims) and name not in (*mappings, *fields)
         }
         for variable in coords.values():  # the cell bounds are not carried over
             variable.attrs.pop("bounds", None)
@@ -84,28 +84,28 @@ class RasterTable:
         if self._grid_crs is not None:
             coords["spatial_ref"] = spatial_ref(self._grid_crs)
             for name in mappings:  # rioxarray needs this for rotated grids
-                if "GeoTransform" in self._raster[name].attrs:
-                    coords["spatial_ref"].attrs["GeoTransform"] = self._raster[name].attrs["GeoTransform"]
+                if "GeoTransform" in self.dataset[name].attrs:
+                    coords["spatial_ref"].attrs["GeoTransform"] = self.dataset[name].attrs["GeoTransform"]
             encoding["grid_mapping"] = "spatial_ref"
         variables = {
-            name: xr.Variable(self._dims, np.asarray(values).reshape(self._shape), encoding=dict(encoding))
+            name: xr.Variable(self.dims, np.asarray(values).reshape(self.shape), encoding=dict(encoding))
             for name, values in fields.items()
         }
         return xr.Dataset(variables, coords=coords, attrs=dict(attrs or {}))
 
     def _read(self, name: str, blocks: list[tuple[slice, ...]]) -> Any:
-        variable = self._raster.variables[name]
+        variable = self.dataset.variables[name]
         if isinstance(variable.dtype, pd.api.extensions.ExtensionDtype):  # categories, or dates with a zone
             positions = type(variable.to_base_variable())(variable.dims, np.arange(variable.size))
             return pd.array(variable.to_index()).take(self._flatten(positions, blocks))
         values = decoded(self._flatten(variable, blocks), variable.attrs)
-        factor = self._factors.get(name, 1.0)
+        factor = self.factors.get(name, 1.0)
         return values if factor == 1.0 else values.astype(float) * factor
 
     def _flatten(self, variable: xr.Variable, blocks: list[tuple[slice, ...]]) -> Any:
         pieces = []
         for block in blocks:
-            window = dict(zip(self._dims, block, strict=True))
+            window = dict(zip(self.dims, block, strict=True))
             part = variable.isel(window, missing_dims="ignore").to_base_variable().compute()
             pieces.append(part.set_dims({dim: cut.stop - cut.start for dim, cut in window.items()}).values.ravel())
         return np.concatenate(pieces) if pieces else np.empty(0, variable.dtype)

@@ -31,7 +31,7 @@ class DoubtfulColumnError(InputError):
 
 
 @dataclass(frozen=True)
-class Place:
+class ColumnSource:
     """Where a column is, for messages: `lines` holds the number of each of its rows in the file."""
 
     file: str
@@ -50,7 +50,7 @@ class Place:
 class Column:
     """The cells of a column, as text without surrounding spaces."""
 
-    def __init__(self, cells: Sequence[str], place: Place, markers: list[Any] | None) -> None:
+    def __init__(self, cells: Sequence[str], place: ColumnSource, markers: list[Any] | None) -> None:
         self._place, self._markers = place, markers
         self._cells = np.array([cell.strip() for cell in cells], dtype=object)
         if markers:
@@ -166,7 +166,7 @@ class Column:
         return ways[0].take(codes).set_axis(rows).reindex(pd.RangeIndex(len(self._cells)))
 
 
-def without_sentinels(values: Floats, place: Place, markers: list[Any] | None) -> Floats:
+def without_sentinels(values: Floats, place: ColumnSource, markers: list[Any] | None) -> Floats:
     """Numbers with the user's `markers` as NaN. Any other likely sentinel is an error, unless `markers` is empty."""
     codes = pd.to_numeric(pd.Series([str(m).replace(",", ".") for m in markers or ()], dtype=object), errors="coerce")
     marked = np.isin(values, codes.dropna().to_numpy(dtype=values.dtype if values.dtype.kind == "f" else float))

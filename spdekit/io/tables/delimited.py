@@ -17,7 +17,7 @@ import pandas as pd
 from spdekit.errors import InputError
 from spdekit.io.tables.layout import (
     SAMPLE_ROWS,
-    Cells,
+    RawTable,
     Row,
     collect,
     filled,
@@ -38,7 +38,7 @@ _EXACT_FLOATS = {} if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1) e
 _USUAL_MISSING = ["", "NA", "NaN", "nan", "N/A", "#N/A", "NULL", "null"]
 
 
-def read_delimited(text: str, file: str, options: Options) -> Cells:
+def read_delimited(text: str, file: str, options: Options) -> RawTable:
     """The cells of a delimited text."""
     declared = _DECLARED.match(text)
     if declared:
@@ -102,7 +102,7 @@ def _find_delimiter(text: str, header: int | None) -> str:
     return best if any(merits.get(best, ())) else ","
 
 
-def _read_in_bulk(text: str, delimiter: str, head: Row, options: Options) -> Cells | None:
+def _read_in_bulk(text: str, delimiter: str, head: Row, options: Options) -> RawTable | None:
     """Read a tidy file with pandas' compiled parser; None if anything needs a closer look.
 
     That parser pads short rows, drops leading zeros and forgets line numbers, so its result is used
@@ -138,7 +138,7 @@ def _read_in_bulk(text: str, delimiter: str, head: Row, options: Options) -> Cel
         return None
     if not head[1][0].strip() and not str(columns[0][0]).removeprefix("nan"):  # a margin, not row labels
         return None
-    return Cells(names, columns, np.arange(len(frame)) + head[0] + 1, marks=marks)
+    return RawTable(names, columns, np.arange(len(frame)) + head[0] + 1, marks=marks)
 
 
 def _numeric_columns(body: str, delimiter: str, names: list[str], options: Options) -> tuple[list[int], frozenset[str]]:

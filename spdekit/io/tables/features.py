@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from spdekit.common.names import match_name
 from spdekit.errors import InputError, SpdekitError, listing, require
-from spdekit.geo.names import match_name
 
 VECTOR = (".gpkg", ".shp", ".geojson", ".json")
 PARQUET = (".parquet", ".geoparquet", ".pq")

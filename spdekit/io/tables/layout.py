@@ -11,7 +11,8 @@ from itertools import chain, islice
 import numpy as np
 
 from spdekit.common.arrays import Ints
-from spdekit.errors import InputError, listing, warn
+from spdekit.common.notices import warn
+from spdekit.errors import InputError, listing
 from spdekit.io.tables.dates import is_date
 from spdekit.io.tables.numerals import NOT_AVAILABLE, is_number
 
@@ -24,7 +25,7 @@ _REMARK = re.compile(r"[^\W\d]{2}|^\W{3,}$")  # a word, or a rule such as -----
 
 
 @dataclass(frozen=True)
-class Cells:
+class RawTable:
     """A table before its columns are interpreted. A column that is known to be plain numbers is an array of them."""
 
     names: list[str]
@@ -96,7 +97,7 @@ def split_header(rows: Iterable[Row], file: str, unit: str, header: int | None) 
     return sample[position], chain(sample[position + 1 :], rest)
 
 
-def collect(head: Row, rows: Iterable[Row], file: str, unit: str) -> Cells:
+def collect(head: Row, rows: Iterable[Row], file: str, unit: str) -> RawTable:
     """Gather rows into columns. Each must have a cell for every name."""
     names = [name.strip() for name in head[1]]
     width, named = len(names), max(k for k, name in enumerate(names) if name) + 1
@@ -123,9 +124,14 @@ def collect(head: Row, rows: Iterable[Row], file: str, unit: str) -> Cells:
     if not lines:
         raise InputError(f"{file} has no rows of data below the column names on {unit} {head[0]}.")
     if notes:
-        warn(f"{file}, {unit} {notes[0][0]}: {notes[0][1][0]!r:.60} was left out as a note or total below the table.")
+        warn(
+            "footnote",
+            f"{file}, {unit} {notes[0][0]}: {notes[0][1][0]!r:.60} was left out as a note or total below the table.",
+        )
     kept = [k for k, name in enumerate(names) if name or "".join(flat[k::width]).strip()]
-    return Cells([names[k] or f"column {k + 1}" for k in kept], [flat[k::width] for k in kept], np.array(lines), unit)
+    return RawTable(
+        [names[k] or f"column {k + 1}" for k in kept], [flat[k::width] for k in kept], np.array(lines), unit
+    )
 
 
 def _is_note(cells: list[str], above: str, *, short: bool) -> bool:

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from spdekit.common.names import match_name
 from spdekit.errors import InputError
-from spdekit.geo.names import match_name
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit.errors import InputError, listing, warn
-from spdekit.geo.names import find_column, find_coordinates
+from spdekit.common.names import find_column
+from spdekit.common.notices import warn
+from spdekit.errors import InputError, listing
+from spdekit.geo.names import find_coordinates
 from spdekit.io.paths import existing_file
-from spdekit.io.tables.columns import Column, DoubtfulColumnError, Place, without_sentinels
+from spdekit.io.tables.columns import Column, ColumnSource, DoubtfulColumnError, without_sentinels
 from spdekit.io.tables.delimited import read_delimited
 from spdekit.io.tables.encodings import read_text
 from spdekit.io.tables.features import PARQUET, VECTOR, read_features
-from spdekit.io.tables.layout import Cells
+from spdekit.io.tables.layout import RawTable
 from spdekit.io.tables.numerals import Evidence
 from spdekit.io.tables.options import Options
 from spdekit.io.tables.workbooks import read_workbook
@@ -112,14 +114,14 @@ def _listed(names: Iterable[str] | None) -> list[str] | None:
     return None if names is None else [names] if isinstance(names, str) else list(names)
 
 
-def _interpret(cells: Cells, file: Path, options: Options) -> pd.DataFrame:
+def _interpret(cells: RawTable, file: Path, options: Options) -> pd.DataFrame:
     """Give each column its type."""
     judged = options.judged(cells.names)
     repeated = [name for name, count in Counter(cells.names).items() if count > 1 and name in judged]
     if repeated:
         raise InputError(f"{file} has more than one column named {listing(repeated)}. Give them different names.")
     verbatim, markers = options.verbatim(cells.names), options.markers(cells.names)
-    places = [Place(str(file), cells.unit, cells.lines, name) for name in cells.names]
+    places = [ColumnSource(str(file), cells.unit, cells.lines, name) for name in cells.names]
     columns = [
         raw if isinstance(raw, np.ndarray) else Column(raw, place, markers[place.name])
         for raw, place in zip(cells.columns, places, strict=True)
@@ -148,7 +150,7 @@ def _check_typed(table: pd.DataFrame, file: Path, options: Options) -> pd.DataFr
     """Apply `missing` to a table that came with types, and look for sentinels."""
     names = list(table.columns)
     judged, markers = options.judged(names), options.markers(names)
-    place = Place(str(file), "record", range(1, len(table) + 1), "")
+    place = ColumnSource(str(file), "record", range(1, len(table) + 1), "")
     for name in names:
         column = table[name]
         if column.dtype.kind in "iuf":
@@ -179,6 +181,7 @@ def _warn_of_code_page(table: pd.DataFrame, file: Path, options: Options) -> Non
         example = next((name for name in used if not name.isascii()), None)
     if example is not None:
         warn(
+            "encoding",
             f"{file} is not UTF-8 and was read as Windows-1252, which gives {example!r:.60}. If that is right, "
-            "encoding='cp1252' says so; otherwise give the file's encoding, such as 'cp1250' or 'cp932'."
+            "encoding='cp1252' says so; otherwise give the file's encoding, such as 'cp1250' or 'cp932'.",
         )

@@ -10,16 +10,16 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from spdekit.common.names import match_name
 from spdekit.errors import InputError, SpdekitError, listing
-from spdekit.geo.names import match_name
 from spdekit.io.tables.columns import UNCOMPUTED
 from spdekit.io.tables.encodings import check_size
-from spdekit.io.tables.layout import Cells, Row, collect, filled, split_header
+from spdekit.io.tables.layout import RawTable, Row, collect, filled, split_header
 from spdekit.io.tables.numerals import is_ambiguous, is_number, shapes
 from spdekit.io.tables.options import Options
 
 
-def read_workbook(file: Path, options: Options) -> Cells:
+def read_workbook(file: Path, options: Options) -> RawTable:
     """The cells of the chosen sheet, or of the only one that holds a table."""
     try:
         with zipfile.ZipFile(file) as archive:

@@ -6,19 +6,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from spdekit.graph import Graph
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter
 from spdekit.latent.areal.laplacian import Laplacian
 from spdekit.latent.base import BuiltIn
 from spdekit.latent.supports.base import Support
 from spdekit.latent.supports.labels import Labels
 
 
-def uniform_parameter(name: str, value: Any, bounds: tuple[float, float] = (0.0, 1.0)) -> Parameter:
+def uniform_parameter(name: str, value: Any, bounds: tuple[float, float] = (0.0, 1.0)) -> Hyperparameter:
     """A strength of dependence that is uniform between its bounds by default."""
     from scipy.stats import uniform
 
     low, high = bounds
-    return Parameter(name, value, bounds=bounds, default=uniform(low, high - low), start=high / 2)
+    return Hyperparameter(name, value, bounds=bounds, default=uniform(low, high - low), start=high / 2)
 
 
 class OnGraph(BuiltIn):
@@ -27,7 +27,7 @@ class OnGraph(BuiltIn):
     def __init__(
         self,
         graph: Graph,
-        parameters: Sequence[Parameter],
+        parameters: Sequence[Hyperparameter],
         constraint: bool | None,
         constraints: Any,
         support: Support | None = None,

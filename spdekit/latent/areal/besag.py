@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from spdekit.graph import as_graph
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.areal.base import OnGraph
 from spdekit.latent.base import Context, check_scale
 from spdekit.latent.precision.gmrf import Gmrf
@@ -45,7 +45,7 @@ class Besag(OnGraph):
         self._scaled = check_scale(scale)
         super().__init__(as_graph(graph), [sigma_parameter(sigma, 1.0)], constraint, constraints)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         return (sigma_parameter(self._declared[0].value, context.scale / self._laplacian.spread(self._scaled)),)
 
     def _field(self, support: Support, constrain: bool) -> Gmrf:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
 from spdekit.graph import Graph, as_graph
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.areal.base import OnGraph
 from spdekit.latent.areal.bym2_prior import phi_parameter
 from spdekit.latent.areal.laplacian import Laplacian
@@ -41,6 +41,10 @@ class TwoParts(Support):
     @property
     def coverage(self) -> str:
         return self.areas.coverage
+
+    @property
+    def drawn(self) -> Support:
+        return self.areas
 
     def project(self, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
         A, outside = self.areas.project(arguments)
@@ -124,7 +128,7 @@ class _Convolved(OnGraph):
     _intrinsic = True
 
     def __init__(
-        self, graph: Graph, parameters: Sequence[Parameter], constraint: bool | None, constraints: Any
+        self, graph: Graph, parameters: Sequence[Hyperparameter], constraint: bool | None, constraints: Any
     ) -> None:
         given = as_constraints(constraints)
         if given is not None and given.A.shape[1] != 2 * graph.n:
@@ -170,7 +174,7 @@ class BYM(_Convolved):
         sigmas = [sigma_parameter(sigma_iid, 1.0, "sigma_iid"), sigma_parameter(sigma_spatial, 1.0, "sigma_spatial")]
         super().__init__(as_graph(graph), sigmas, constraint, constraints)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         scales = context.scale, context.scale / self._laplacian.spread(self._scaled)
         return tuple(sigma_parameter(p.value, scale, p.name) for p, scale in zip(self._declared, scales, strict=True))
 
@@ -205,7 +209,7 @@ class BYM2(_Convolved):
             raise InputError("No area of the graph has a neighbour, so phi has no meaning. Use sk.IID.")
         super().__init__(graph, [sigma_parameter(sigma, 1.0), phi_parameter(phi, laplacian)], constraint, constraints)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         return sigma_parameter(self._declared[0].value, context.scale), self._declared[1]
 
     def _field(self, support: Support, constrain: bool) -> Gmrf:

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from spdekit.common.arrays import Floats
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter
 from spdekit.latent.areal.laplacian import Laplacian, Shifted
 from spdekit.priors import PC
+from spdekit.priors.plain import limit_of
 
 DEFAULT = PC(below=0.5, prob=2 / 3)
 _NODES = 32
@@ -81,15 +82,15 @@ class MixingDistance:
         return chebyshev.chebval(node, self.series) + np.log1p(value * speed * bend)
 
 
-def phi_parameter(value: Any, laplacian: Laplacian) -> Parameter:
+def phi_parameter(value: Any, laplacian: Laplacian) -> Hyperparameter:
     """phi, with the graph's distance if its prior needs that."""
     prior = DEFAULT if value is None else value
     if not isinstance(prior, PC):
-        return Parameter("phi", value, bounds=(0.0, 1.0), start=0.5)
+        return Hyperparameter("phi", value, bounds=(0.0, 1.0), start=0.5)
     distance = MixingDistance.of(laplacian)
-    if 0 < prior._limit < 1:
+    if 0 < limit_of(prior) < 1:
         # The distance is bounded, so a flat density in it already has this much below the limit. For a prior that asks
         # for less, the exponential rises with the distance.
-        flat = distance(prior._limit) / distance(1.0)
+        flat = distance(limit_of(prior)) / distance(1.0)
         distance = replace(distance, reverse=bool((prior.prob if prior.above is None else 1 - prior.prob) < flat))
-    return Parameter("phi", value, bounds=(0.0, 1.0), default=DEFAULT, start=0.5, _distance=distance)
+    return Hyperparameter("phi", value, bounds=(0.0, 1.0), default=DEFAULT, start=0.5, distance=distance)

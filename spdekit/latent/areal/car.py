@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.graph import Graph, as_graph
+from spdekit.graph.core import listed_weights
 from spdekit.graph.spectrum import row_norm, symmetric_extremes
 from spdekit.graph.weights import asymmetric_pair, square_matrix
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.areal.base import OnGraph, uniform_parameter
 from spdekit.latent.base import Context, zero_sum
 from spdekit.latent.precision.gmrf import Gmrf
@@ -35,7 +36,7 @@ def _given(graph: Graph, C: Any, M: Any) -> tuple[sp.csr_array, Floats]:
     if not (valid := np.isfinite(M) & (M > 0)).all():
         raise InputError(f"M holds variances, but is not positive and finite for {listing(graph.labels[~valid])}.")
     if not sp.issparse(C) and np.asarray(C, dtype=object).ndim < 2:
-        listed = graph._listed()
+        listed = listed_weights(graph)
         listed.data = _vector(C, "C", listed.nnz, "entry of the adj of graph.to_bugs()")
         C = listed
     C = square_matrix(C, "C")
@@ -118,7 +119,7 @@ class ProperCAR(OnGraph):
         parameters = [sigma_parameter(sigma, 1.0), uniform_parameter("gamma", gamma, _bounds(self.C, self.M))]
         super().__init__(graph, parameters, constraint, constraints)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         spread = np.exp(np.log(self.M).mean() / 2)
         return sigma_parameter(self._declared[0].value, context.scale / spread), self._declared[1]
 

@@ -21,7 +21,7 @@ _KNOWN: WeakKeyDictionary[Graph, Laplacian] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
-class Components:
+class Islands:
     """The connected components of the areas: which one each is in, and one area of each."""
 
     of: Any
@@ -58,7 +58,7 @@ class Shifted:
     """
 
     def __init__(
-        self, analysis: Analysis, R: Floats, components: Components, a: float, b: float, threads: int = 1
+        self, analysis: Analysis, R: Floats, components: Islands, a: float, b: float, threads: int = 1
     ) -> None:
         self._pattern, self._R, self._components, self._b, self._threads = analysis.pattern, R, components, b, threads
         values, pins = a * R, components.pins
@@ -102,7 +102,7 @@ class Laplacian:
         W, of = graph.adjacency, graph.components
         self.pattern = Pattern.of(W)
         self.values = self.pattern.values(sp.diags_array(W.sum(axis=1)) - W)
-        self.components = Components(of, np.unique(of, return_index=True)[1])
+        self.components = Islands(of, np.unique(of, return_index=True)[1])
         self.lone = self.components.sizes[of] == 1
         self.typical_weight = float(W.data.mean()) if W.nnz else 1.0
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.graph import as_graph
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.areal.base import OnGraph, uniform_parameter
 from spdekit.latent.areal.laplacian import Laplacian, Shifted
 from spdekit.latent.base import Context, zero_sum
@@ -64,7 +64,7 @@ class Leroux(OnGraph):
         parameters = [sigma_parameter(sigma, 1.0), uniform_parameter("phi", phi)]
         super().__init__(as_graph(graph), parameters, constraint, constraints)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         scale = context.scale * np.sqrt(max(1.0, self._laplacian.typical_weight))
         return sigma_parameter(self._declared[0].value, scale), self._declared[1]
 
@@ -87,15 +87,17 @@ class BesagProper(OnGraph):
     def __init__(
         self, graph: Any, *, sigma: Any = None, d: Any = None, constraint: bool | None = None, constraints: Any = None
     ) -> None:
-        super().__init__(as_graph(graph), [sigma_parameter(sigma, 1.0), Parameter("d", d)], constraint, constraints)
+        super().__init__(
+            as_graph(graph), [sigma_parameter(sigma, 1.0), Hyperparameter("d", d)], constraint, constraints
+        )
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         from scipy.stats import expon
 
         (sigma, d), weight = self._declared, self._laplacian.typical_weight
         return (
             sigma_parameter(sigma.value, context.scale * np.sqrt(weight)),
-            Parameter("d", d.value, default=expon(scale=weight), start=weight / 2),
+            Hyperparameter("d", d.value, default=expon(scale=weight), start=weight / 2),
         )
 
     def _field(self, support: Support, constrain: bool) -> Gmrf:

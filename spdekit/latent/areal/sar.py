@@ -16,7 +16,7 @@ from spdekit.errors import InputError
 from spdekit.graph import Graph
 from spdekit.graph.spectrum import general_extremes, row_norm, symmetric_extremes, symmetrised
 from spdekit.graph.weights import Weights, as_weights, check_no_loops
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.areal.base import uniform_parameter
 from spdekit.latent.base import BuiltIn, Context, zero_sum
 from spdekit.latent.precision.gmrf import Gmrf, State
@@ -67,7 +67,7 @@ class SpatialWeights:
         low, high = general_extremes(W) if similar is None else symmetric_extremes(similar[0], row_norm(W))
         return cls(W, given.labels, (1 / low, 1 / high), similar)
 
-    def rho(self, value: Any) -> Parameter:
+    def rho(self, value: Any) -> Hyperparameter:
         return uniform_parameter("rho", value, self.bounds)
 
 
@@ -132,8 +132,12 @@ class SAR(BuiltIn):
         parameters = [sigma_parameter(sigma, 1.0), self._weights.rho(rho)]
         super().__init__(Labels(self._weights.labels), parameters, constraint=constraint, constraints=constraints)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         return sigma_parameter(self._declared[0].value, context.scale), self._declared[1]
 
     def _field(self, support: Support, constrain: bool) -> Gmrf:
         return zero_sum(SarField(self._weights), support, constrain)
+
+
+def weights_of(model: SAR) -> SpatialWeights:
+    return model._weights

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdekit.common.arrays import Floats
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter
 from spdekit.latent.base import BuiltIn
 from spdekit.latent.precision.fixed import Constant
 from spdekit.latent.precision.gmrf import Gmrf, State
@@ -75,7 +75,7 @@ class StructuralField(Gmrf):
 class Structural(BuiltIn):
     """A `StructuralField` as a term of a formula. Its argument numbers the areas."""
 
-    def __init__(self, field: StructuralField, sigma: Parameter, rho: Parameter) -> None:
+    def __init__(self, field: StructuralField, sigma: Hyperparameter, rho: Hyperparameter) -> None:
         super().__init__(field.pattern.n, [sigma, rho])
         self._ready = field
 

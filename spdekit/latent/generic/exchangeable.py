@@ -10,7 +10,7 @@ import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.hyper.scale import Scale
 from spdekit.latent.base import BuiltIn, Context, zero_sum
 from spdekit.latent.correlation import may_be_negative, rho_parameter
@@ -118,12 +118,12 @@ class Exchangeable(BuiltIn):
             return _Closed(support.levels, growing=True, by_position=self._domain is not None)
         return support
 
-    def _rho(self, support: Support) -> Parameter:
+    def _rho(self, support: Support) -> Hyperparameter:
         low = -1 / (support.size - 1)
         default = Normal(Scale(low, 1.0).internal(0.4), 2)
         return rho_parameter(self._declared[1].value, low, default=default, start=0.4)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         return sigma_parameter(self._declared[0].value, context.scale), self._rho(support)
 
     def _field(self, support: Support, constrain: bool) -> Gmrf:

@@ -8,13 +8,13 @@ from typing import Any
 import scipy.sparse as sp
 
 from spdekit.errors import InputError
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.base import BuiltIn, Context, zero_sum
 from spdekit.latent.precision.fixed import Structure
 from spdekit.latent.precision.gmrf import Gmrf
 from spdekit.latent.supports.base import Arguments, OnMesh, Support
 from spdekit.latent.supports.labels import Labels, as_levels
-from spdekit.mesh import Mesh
+from spdekit.mesh import Mesh, basis_of
 
 
 def given_support(values: Any, basis: Any) -> Support | None:
@@ -23,7 +23,7 @@ def given_support(values: Any, basis: Any) -> Support | None:
         return None if values is None else Labels(as_levels(values), growing=True)
     if values is not None:
         raise InputError("Give values= or basis=, not both.")
-    if not isinstance(basis, Mesh) or basis._dimension != 1:
+    if not isinstance(basis, Mesh) or basis_of(basis).dimension != 1:
         raise InputError(f"basis must be a mesh from sk.mesh_1d, not {type(basis).__name__}.")
     return OnMesh(basis)
 
@@ -57,7 +57,7 @@ class IID(BuiltIn):
     def _support(self, uses: Sequence[Arguments]) -> Support:
         return Labels.of(uses) if self._domain is None and uses else super()._support(uses)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         return (sigma_parameter(self._declared[0].value, context.scale),)
 
     def _field(self, support: Support, constrain: bool) -> Gmrf:

@@ -15,7 +15,7 @@ from scipy.special import ellipe, ellipkm1
 from spdekit.common.arguments import as_count
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
-from spdekit.hyper import Parameter, Power, sigma_parameter
+from spdekit.hyper import Hyperparameter, Power, sigma_parameter
 from spdekit.latent.base import BuiltIn, Context, check_scale, zero_sum
 from spdekit.latent.precision.fixed import Structure
 from spdekit.latent.precision.gmrf import Gmrf, State
@@ -29,20 +29,24 @@ MAX_CELLS = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Cells(Support):
+class GridCells(Support):
     """The cells of a grid, row by row. A term gives a row and a column, or the one number of the cell."""
 
     shape: tuple[int, int]
     size: int
 
     @classmethod
-    def of(cls, shape: Any, fewest: int) -> Cells:
+    def of(cls, shape: Any, fewest: int) -> GridCells:
         if np.shape(shape) != (2,):
             raise InputError(f"shape must be (rows, columns), not {shape!r}.")
         rows, columns = (as_count(side, "Each side of shape") for side in shape)
         if min(rows, columns) < fewest or rows * columns > MAX_CELLS:
             raise InputError(f"shape needs at least {fewest} cells a side and at most {MAX_CELLS:,} in all: {shape}.")
         return cls((rows, columns), rows * columns)
+
+    @property
+    def lattice(self) -> tuple[int, int]:
+        return self.shape
 
     def project(self, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
         if arguments.direct or len(arguments.columns) == 1:
@@ -97,7 +101,7 @@ class RW2D(BuiltIn):
         constraint: bool | None = None,
         constraints: Any = None,
     ) -> None:
-        self._scaled, self._cells = check_scale(scale), Cells.of(shape, 3)
+        self._scaled, self._cells = check_scale(scale), GridCells.of(shape, 3)
         super().__init__(self._cells, [sigma_parameter(sigma, 1.0)], constraint=constraint, constraints=constraints)
         self._variance = float(np.exp(np.log(self._plate(1.0, False).pseudoinverse.diagonal()).mean()))
 
@@ -108,7 +112,7 @@ class RW2D(BuiltIn):
         mean = Constraints.zero(np.full((1, cells.size), 1 / cells.size))
         return Structure(factor * R, planes, mean if constrain else None)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         spread = 1.0 if self._scaled else np.sqrt(self._variance)
         return (sigma_parameter(self._declared[0].value, context.scale / spread),)
 
@@ -126,7 +130,7 @@ def _lattice_variance(k: float) -> tuple[float, float]:
 class GridMatern(Gmrf):
     """Q = τ²(κ²I + G)², with h = (range, sigma). The cosine transform diagonalises the grid's Laplacian G."""
 
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, cells: GridCells) -> None:
         G = cells.roughness(1, 0) + cells.roughness(0, 1)
         terms = sp.eye_array(cells.size), 2 * G, G @ G
         super().__init__(Pattern.of(*terms))
@@ -184,13 +188,15 @@ class Matern2D(BuiltIn):
         constraint: bool | None = None,
         constraints: Any = None,
     ) -> None:
-        self._cells = Cells.of(shape, 2)
+        self._cells = GridCells.of(shape, 2)
         width = float(np.hypot(*self._cells.shape))
-        reach = Parameter("range", range, default=PC(below=width / 20, prob=0.05), start=width / 4, _distance=Power(-1))
+        reach = Hyperparameter(
+            "range", range, kind="range", default=PC(below=width / 20, prob=0.05), start=width / 4, distance=Power(-1)
+        )
         parameters = [reach, sigma_parameter(sigma, 1.0)]
         super().__init__(self._cells, parameters, constraint=constraint, constraints=constraints)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         return self._declared[0], sigma_parameter(self._declared[1].value, context.scale)
 
     def _field(self, support: Support, constrain: bool) -> Gmrf:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from spdekit.errors import InputError, listing
 from spdekit.graph.spectrum import row_norm, symmetric_extremes
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.areal.base import uniform_parameter
 from spdekit.latent.base import BuiltIn, Context, check_scale, zero_sum
 from spdekit.latent.generic.scaling import free_levels, generalised_variances, null_basis, symmetric_matrix
@@ -77,7 +77,7 @@ class Generic(BuiltIn):
         domain = _domain(values, Q.shape[0])
         super().__init__(domain, [sigma_parameter(sigma, 1.0)], constraint=constraint, constraints=constraints)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         return (sigma_parameter(self._declared[0].value, context.scale / self._spread),)
 
     def _field(self, support: Support, constrain: bool) -> Gmrf:
@@ -119,7 +119,7 @@ class Generic1(BuiltIn):
         parameters = [sigma_parameter(sigma, 1.0), uniform_parameter("rho", rho)]
         super().__init__(_domain(values, C.shape[0]), parameters, constraint=constraint, constraints=constraints)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         return sigma_parameter(self._declared[0].value, context.scale), self._declared[1]
 
     def _field(self, support: Support, constrain: bool) -> Gmrf:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
-from spdekit.hyper import HyperSpace, Parameter
+from spdekit.hyper import Hyperparameter, HyperSpace
 from spdekit.hyper.differences import partials
 from spdekit.hyper.parameter import by_name
 from spdekit.latent.precision.gmrf import Gmrf
@@ -20,7 +20,9 @@ from spdekit.linalg import Pattern
 class Differenced(Gmrf):
     """Calls a function for Q, and differences it for the derivatives."""
 
-    def __init__(self, precision: Callable[..., Any], parameters: Sequence[Parameter], size: int, null: Any) -> None:
+    def __init__(
+        self, precision: Callable[..., Any], parameters: Sequence[Hyperparameter], size: int, null: Any
+    ) -> None:
         self._precision, self._parameters, self._size = precision, parameters, size
         space = HyperSpace({"": parameters})
         # Away from round values, where an entry that depends on a parameter may happen to vanish.

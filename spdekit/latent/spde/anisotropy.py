@@ -15,12 +15,13 @@ import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
-from spdekit.hyper.parameter import Parameter, View
+from spdekit.hyper.parameter import Hyperparameter, View
 from spdekit.latent.spde.operator import polynomial
 from spdekit.latent.spde.operator_product import SquaredField
-from spdekit.mesh import TriangleMesh
+from spdekit.mesh import TriangleMesh, basis_of
 from spdekit.mesh.stiffness import stiffness
 from spdekit.priors import PC, Normal
+from spdekit.priors.plain import limit_of
 
 DEFAULT = PC(above=6, prob=0.05)
 _TENSORS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]]], dtype=float)
@@ -45,16 +46,20 @@ def _ratio_and_angle(v: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return np.exp(np.abs(z)), np.degrees(centre + np.angle(z * np.exp(-1j * centre))) / 2
 
 
-def anisotropy_parameter(ratio: Any, angle: Any) -> Parameter:
+def anisotropy_parameter(ratio: Any, angle: Any) -> Hyperparameter:
     """v has independent normal components, which favour no direction, scaled to give the stated tail of the ratio."""
     tail = DEFAULT if ratio is None else ratio
-    if angle is None and isinstance(tail, PC) and tail._limit > 1:
+    if angle is None and isinstance(tail, PC) and limit_of(tail) > 1:
         beyond = tail.prob if tail.above is not None else 1 - tail.prob
-        value: Any = Normal(0, np.log(tail._limit) / np.sqrt(-2 * np.log(beyond)))
+        value: Any = Normal(0, np.log(limit_of(tail)) / np.sqrt(-2 * np.log(beyond)))
     else:
         value = _vector(ratio, angle)
-    return Parameter(
-        "stretch", value, bounds=(-np.inf, np.inf), size=2, _view=View(("ratio", "angle"), _ratio_and_angle, _vector)
+    return Hyperparameter(
+        "stretch",
+        value,
+        bounds=(-np.inf, np.inf),
+        size=2,
+        view=View(("ratio", "angle"), _ratio_and_angle, _vector, {"angle": 180.0}),
     )
 
 
@@ -75,4 +80,6 @@ def anisotropic_field(mesh: TriangleMesh, alpha: float, log_tau_kappa: Callable[
     """h is (range, sigma, v₁, v₂), and the range is the geometric mean of the longest and the shortest."""
     C = mesh.fem().C
     matrices = [C, *(stiffness(mesh, tensor) for tensor in _TENSORS)]
-    return SquaredField(matrices, C.diagonal(), partial(_coefficients, log_tau_kappa, alpha), mesh._null_space(1))
+    return SquaredField(
+        matrices, C.diagonal(), partial(_coefficients, log_tau_kappa, alpha), basis_of(mesh).null_space(1)
+    )

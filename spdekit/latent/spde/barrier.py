@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from spdekit.common.arrays import Bools, Floats
-from spdekit.errors import InputError, warn
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.common.notices import warn
+from spdekit.errors import InputError
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.base import Context, zero_sum
 from spdekit.latent.precision.gmrf import Gmrf
 from spdekit.latent.spde.matern import MeshModel, range_parameter
 from spdekit.latent.spde.operator_product import SquaredField
 from spdekit.latent.supports.base import Support
-from spdekit.mesh import TriangleMesh
+from spdekit.mesh import TriangleMesh, basis_of
 from spdekit.mesh.barrier_triangles import covered_triangles
 from spdekit.mesh.stiffness import lumped_mass, stiffness
 
@@ -35,8 +36,9 @@ def _blocked(mesh: TriangleMesh, barriers: Any) -> Bools:
     blocked, bridges = covered_triangles(mesh, barriers, "barriers")
     if bridges and blocked.any():
         warn(
+            "leak",
             f"{bridges} triangles reach across a barrier that is narrower than they are, so correlation leaks through "
-            "it. Build the mesh with interior=barriers.boundary, or with a smaller max_edge."
+            "it. Build the mesh with interior=barriers.boundary, or with a smaller max_edge.",
         )
     return blocked
 
@@ -83,17 +85,19 @@ class Barrier(MeshModel):
         if blocked.all() or not blocked.any():
             raise InputError(
                 f"The barriers cover {'all' if blocked.any() else 'none'} of the triangles. Check their units and "
-                f"CRS, and that the mesh is fine enough. It covers {mesh._coverage}."
+                f"CRS, and that the mesh is fine enough. It covers {basis_of(mesh).coverage}."
             )
         self._weights = np.where(blocked, float(fraction) ** 2, 1.0)
         parameters = (range_parameter(range, mesh, Context()), sigma_parameter(sigma, 1.0))
         super().__init__(mesh, parameters, constraint, constraints, integral_constraints)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         range_, sigma = (parameter.value for parameter in self._declared)
         return range_parameter(range_, self.mesh, context), sigma_parameter(sigma, context.scale)
 
     def _field(self, support: Support, constrain: bool) -> Gmrf:
         matrices = [self.mesh.fem().C, stiffness(self.mesh, np.eye(2), self._weights)]
-        field = SquaredField(matrices, lumped_mass(self.mesh, self._weights), _coefficients, self.mesh._null_space(1))
+        field = SquaredField(
+            matrices, lumped_mass(self.mesh, self._weights), _coefficients, basis_of(self.mesh).null_space(1)
+        )
         return zero_sum(field, support, constrain)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property, partial
 from math import comb
 from typing import Any
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.base import Context, zero_sum
 from spdekit.latent.kronecker import MAX_ENTRIES
 from spdekit.latent.precision.gmrf import Gmrf, State
@@ -19,7 +20,7 @@ from spdekit.latent.spde.matern import MeshModel, check_mesh, range_parameter
 from spdekit.latent.spde.operator_product import with_slopes
 from spdekit.latent.supports.base import OnMesh, Product, Support
 from spdekit.linalg import Pattern
-from spdekit.mesh import LineMesh, Mesh, mesh_1d
+from spdekit.mesh import LineMesh, Mesh, basis_of, mesh_1d
 
 MAX_SPECTRAL_NODES = 3000
 
@@ -48,7 +49,7 @@ class HeatField(Gmrf):
 
     def __init__(self, mesh: Mesh, times: LineMesh) -> None:
         self._cyclic = times.boundary[0] == "cyclic"
-        line = (times if self._cyclic else mesh_1d(times._knots)).fem()
+        line = (times if self._cyclic else mesh_1d(basis_of(times).knots)).fem()
         ends = np.zeros(times.n)
         ends[[0, -1]] = not self._cyclic
         self._time = [line.G1, sp.diags_array(ends).tocsr(), line.C]
@@ -140,7 +141,7 @@ class Diffusion(MeshModel):
         integral_constraints: Any = None,
     ) -> None:
         check_mesh(mesh)
-        if mesh._dimension != 2:
+        if basis_of(mesh).dimension != 2:
             raise InputError("Diffusion needs a planar or spherical mesh first, and then the 1D mesh of times.")
         if not isinstance(time_mesh, LineMesh) or time_mesh.degree != 1 or "dirichlet" in time_mesh.boundary:
             raise InputError("time_mesh must come from sk.mesh_1d, with degree=1 and no Dirichlet end.")
@@ -149,15 +150,15 @@ class Diffusion(MeshModel):
         support = Product(OnMesh(mesh), OnMesh(time_mesh))
         super().__init__(mesh, parameters, constraint, constraints, integral_constraints, support)
 
-    def _scaled(self, values: Any, context: Context) -> tuple[Parameter, ...]:
+    def _scaled(self, values: Any, context: Context) -> tuple[Hyperparameter, ...]:
         times, nodes = np.divmod(context.used, self.mesh.n)
         return (
             range_parameter(values[0], self.mesh, Context(used=nodes)),
             sigma_parameter(values[1], context.scale),
-            range_parameter(values[2], self.time_mesh, Context(used=times), "time_range"),
+            replace(range_parameter(values[2], self.time_mesh, Context(used=times), "time_range"), kind=None),
         )
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         return self._scaled([parameter.value for parameter in self._declared], context)
 
     def _mass(self) -> Any:

@@ -11,14 +11,14 @@ from scipy.special import gammaln
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
-from spdekit.hyper import Parameter, Power, sigma_parameter
+from spdekit.hyper import Hyperparameter, Power, sigma_parameter
 from spdekit.latent.base import BuiltIn, Context, as_constraints, zero_sum
 from spdekit.latent.precision.gmrf import Gmrf
 from spdekit.latent.spde import anisotropy
 from spdekit.latent.spde.operator import SpdeField
 from spdekit.latent.supports.base import Support
 from spdekit.linalg.conditioning import Constraints
-from spdekit.mesh import Mesh, SphereMesh, TriangleMesh
+from spdekit.mesh import Mesh, SphereMesh, TriangleMesh, basis_of
 from spdekit.priors import PC
 
 
@@ -33,20 +33,23 @@ def log_constants(alpha: float, dimension: int) -> tuple[float, float, float]:
     return nu, np.log(8 * nu) / 2, (gammaln(nu) - gammaln(alpha) - dimension / 2 * np.log(4 * np.pi)) / 2
 
 
-def range_parameter(value: Any, mesh: Mesh, context: Context, name: str = "range") -> Parameter:
+def range_parameter(value: Any, mesh: Mesh, context: Context, name: str = "range") -> Hyperparameter:
     """A range whose default prior has its median at about a seventh of the extent of the data."""
-    nodes = mesh.vertices if isinstance(mesh, SphereMesh) else mesh._nodes
+    nodes = mesh.vertices if isinstance(mesh, SphereMesh) else basis_of(mesh).nodes
     extent = float(np.linalg.norm(np.ptp(nodes[context.used], axis=0))) if len(context.used) else 0.0
-    extent = extent or mesh._diameter
-    spacing = float(np.median(mesh._integrals[context.used if len(context.used) else ...])) ** (1 / mesh._dimension)
-    return Parameter(
+    extent = extent or basis_of(mesh).diameter
+    spacing = float(np.median(basis_of(mesh).integrals[context.used if len(context.used) else ...])) ** (
+        1 / basis_of(mesh).dimension
+    )
+    return Hyperparameter(
         name,
         value,
+        kind="range",
         default=PC(below=extent / 7, prob=0.5),
         start=min(extent / 5, 25 * spacing),
-        _distance=Power(-mesh._dimension / 2),
+        distance=Power(-basis_of(mesh).dimension / 2),
         # On a line, a cycle on top of a trend makes two modes: one follows the cycle, and one takes it for noise.
-        _restart=4 * spacing if mesh._dimension == 1 else None,
+        restart=4 * spacing if basis_of(mesh).dimension == 1 else None,
     )
 
 
@@ -130,8 +133,11 @@ class Matern(MeshModel):
     ) -> None:
         check_mesh(mesh, alpha)
         self._alpha = alpha
-        self._constants = log_constants(alpha, mesh._dimension)
-        parameters = [Parameter("range", range, _distance=Power(-mesh._dimension / 2)), sigma_parameter(sigma, 1.0)]
+        self._constants = log_constants(alpha, basis_of(mesh).dimension)
+        parameters = [
+            Hyperparameter("range", range, kind="range", distance=Power(-basis_of(mesh).dimension / 2)),
+            sigma_parameter(sigma, 1.0),
+        ]
         if anisotropic not in (True, False) or (anisotropic and not isinstance(mesh, TriangleMesh)):
             raise InputError("anisotropic is True or False, and True needs a planar mesh.")
         if anisotropic:
@@ -140,7 +146,7 @@ class Matern(MeshModel):
             raise InputError("ratio and angle apply only with anisotropic=True.")
         super().__init__(mesh, parameters, constraint, constraints, integral_constraints)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         range_, sigma, *stretch = self._declared
         return range_parameter(range_.value, self.mesh, context), sigma_parameter(sigma.value, context.scale), *stretch
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
-from spdekit.hyper import Parameter
+from spdekit.hyper import Hyperparameter
 from spdekit.hyper.parameter import as_vector
 from spdekit.latent.base import zero_sum
 from spdekit.latent.precision.gmrf import Gmrf
 from spdekit.latent.spde.matern import MeshModel, check_mesh, log_constants
 from spdekit.latent.spde.operator import SpdeField
 from spdekit.latent.supports.base import Support
-from spdekit.mesh import Mesh
+from spdekit.mesh import Mesh, basis_of
 from spdekit.priors import Normal
 
 
@@ -80,14 +80,16 @@ class SPDE(MeshModel):
         first, second = np.broadcast_arrays(first, second)
         p = first.shape[1] - 1
         if B_sigma is not None:
-            nu, log_range_kappa, log_sigma_tau = log_constants(alpha, mesh._dimension)
+            nu, log_range_kappa, log_sigma_tau = log_constants(alpha, basis_of(mesh).dimension)
             offset = np.eye(1, p + 1)
             second = log_range_kappa * offset - second
             first = log_sigma_tau * offset - first - nu * second
         if p == 0 and theta is not None:
             raise InputError(f"{given[0]} and {given[1]} have only the offset column, so there is no theta to set.")
         self._alpha, self._B_tau, self._B_kappa = alpha, np.array(first), np.array(second)
-        parameters = [Parameter("theta", theta, bounds=(-np.inf, np.inf), size=p, default=Normal(0, 1))] if p else []
+        parameters = (
+            [Hyperparameter("theta", theta, bounds=(-np.inf, np.inf), size=p, default=Normal(0, 1))] if p else []
+        )
         super().__init__(mesh, parameters, constraint, constraints, integral_constraints)
 
     def local(self, name: str, **hyper: Any) -> Floats:
@@ -101,7 +103,7 @@ class SPDE(MeshModel):
             return self._B_tau if name == "tau" else self._B_kappa
         if name not in ("range", "sigma"):
             raise InputError(f"The local quantities are 'range', 'sigma', 'tau' and 'kappa', not {name!r}.")
-        nu, log_range_kappa, log_sigma_tau = log_constants(self._alpha, self.mesh._dimension)
+        nu, log_range_kappa, log_sigma_tau = log_constants(self._alpha, basis_of(self.mesh).dimension)
         offset = np.eye(1, self._B_tau.shape[1])
         if name == "range":
             return log_range_kappa * offset - self._B_kappa
@@ -118,6 +120,8 @@ class SPDE(MeshModel):
     def _derived(self, hyper: Mapping[str, Any]) -> dict[str, Any]:
         if len(self._B_tau) > 1 or "theta" not in hyper:
             return {}
-        names = ("tau", "kappa", "range", "sigma") if self._alpha > self.mesh._dimension / 2 else ("tau", "kappa")
+        names = (
+            ("tau", "kappa", "range", "sigma") if self._alpha > basis_of(self.mesh).dimension / 2 else ("tau", "kappa")
+        )
         rows = {name: self._log_basis(name)[0] for name in names}
         return {name: np.exp(row[0] + row[1:] @ hyper["theta"]) for name, row in rows.items()}

@@ -14,7 +14,7 @@ from spdekit.errors import InputError
 from spdekit.latent.precision.gmrf import Gmrf, State
 from spdekit.linalg import Analysis, Pattern, analyse
 from spdekit.linalg.deflation import Deflated, pivots
-from spdekit.mesh import Mesh
+from spdekit.mesh import Mesh, basis_of
 
 # From h to log τ and log κ, each of shape (1,) or (n,), and to their Jacobians, of shape (1 or n, len(h)).
 Coefficients = Callable[[Floats], tuple[Floats, Floats, Floats, Floats]]
@@ -68,7 +68,7 @@ class SpdeField(Gmrf):
         G1 = _stored(fem.G1)
         if 0 < alpha < 2 and abs(G1 - G1.T).max() > 1e-9 * abs(G1).max():
             raise InputError("Free ends of a degree-1 mesh need alpha=2. Use boundary='neumann' or degree=2.")
-        near_null = mesh._null_space(len(self._b) - 1) if alpha > 0 else np.empty((mesh.n, 0))
+        near_null = basis_of(mesh).null_space(len(self._b) - 1) if alpha > 0 else np.empty((mesh.n, 0))
         self._N = sp.csc_array(near_null).toarray()
         super().__init__(Pattern.of(*self._matrices), pins=pivots(near_null))
         self._lower = np.array([self.pattern.values(M) for M in self._matrices])
@@ -76,7 +76,7 @@ class SpdeField(Gmrf):
         if alpha == 2 and stationary:
             self._lower[1] = (self._lower[1] + self._upper_G1) / 2
             self._matrices[1] = (G1 + G1.T) / 2
-        self._roots = self._factor_roots() if mesh._lumped else None
+        self._roots = self._factor_roots() if basis_of(mesh).lumped else None
 
     def _factor_roots(self) -> Floats | None:
         """The r for which Q is a multiple of Πᵢ (rᵢκ²C + G1) C⁻¹, if it is. Those factors are far sparser than Q."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +12,9 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
-from spdekit.mesh import Mesh, SphereMesh
+from spdekit.mesh import Mesh, SphereMesh, basis_of
 from spdekit.mesh.projector import row_kronecker
+from spdekit.mesh.times import as_dates
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,9 @@ class Support:
     spatial = False  # whether the first arguments are map coordinates
     growing = False  # whether `extended` can add levels
     trailing = 0  # how many arguments come after the location
+    mesh: Mesh | None = None  # that in which the first arguments are located
+    ordered = False  # whether the levels lie along a line or round a circle
+    named = False  # whether the levels are names, with no distance between them
 
     @property
     def coverage(self) -> str:
@@ -83,6 +87,39 @@ class Support:
         The model's prior for the old levels must stay what it was, so that the fit still holds.
         """
         return self
+
+    def factors(self, values: Ints) -> Iterator[tuple[Support, Ints]]:
+        """The supports that this is the product of, fastest first, each with the level that these values have in it."""
+        yield self, values
+
+    @property
+    def layers(self) -> tuple[Support, ...]:
+        """The supports over which a product repeats its `drawn` values, slowest first."""
+        return ()
+
+    @property
+    def drawn(self) -> Support:
+        """The support of the values that one map or curve shows. They come first in each layer."""
+        return self
+
+    @property
+    def lattice(self) -> tuple[int, int] | None:
+        """The numbers of rows and columns, if the values are the cells of a grid."""
+        return None
+
+    def time_units(self) -> list[str]:
+        """The units of time that were learnt from dates. A correlation or an unscaled sigma needs them to be read."""
+        return []
+
+    def same_as(self, other: Support) -> bool:
+        """Whether the latent values of both stand for the same things."""
+        return not isinstance(other, OnMesh) and self.labels().equals(other.labels())
+
+    def captions(self) -> list[str]:
+        """For each value, the title of a panel that shows it. Dates at midnight go by their days."""
+        levels = self.labels()
+        shown = levels.astype(str) if isinstance(levels, pd.DatetimeIndex) else levels
+        return [f"{levels.name or 'level'} {level}" for level in shown]
 
 
 def indicators(positions: Ints, size: int) -> tuple[sp.csr_array, Bools]:
@@ -121,23 +158,25 @@ class Numbered(Support):
 class OnMesh(Support):
     """The basis functions of a mesh."""
 
+    mesh: Mesh
+
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.size, self.spatial = mesh, mesh.n, mesh._dimension == 2
+        self.mesh, self.size, self.spatial = mesh, mesh.n, basis_of(mesh).dimension == 2
 
     @property
     def coverage(self) -> str:
-        return self.mesh._coverage
+        return basis_of(self.mesh).coverage
 
     def project(self, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
         if arguments.direct:
             return numbered(arguments, self.size)
         columns = arguments.columns
         if not self.spatial:
-            A, inside = self.mesh._basis(arguments.single())
+            A, inside = basis_of(self.mesh).evaluate(arguments.single())
         elif len(columns) == 1 and columns[0].dtype.kind == "O" and not pd.api.types.is_string_dtype(columns[0]):
-            A, inside = self.mesh._basis(columns[0])
+            A, inside = basis_of(self.mesh).evaluate(columns[0])
         elif len(columns) == 2 or (len(columns) == 3 and isinstance(self.mesh, SphereMesh)):
-            A, inside = self.mesh._basis(_coordinates(columns, arguments.term), crs=arguments.crs)
+            A, inside = basis_of(self.mesh).evaluate(_coordinates(columns, arguments.term), crs=arguments.crs)
         else:
             raise InputError(
                 f"{arguments.term} has the wrong arguments for a surface: it takes two coordinate columns or a "
@@ -149,7 +188,17 @@ class OnMesh(Support):
         return pd.RangeIndex(self.size, name="node")
 
     def weights(self) -> Floats:
-        return self.mesh._integrals
+        return basis_of(self.mesh).integrals
+
+    def same_as(self, other: Support) -> bool:
+        return isinstance(other, OnMesh) and np.array_equal(basis_of(self.mesh).nodes, basis_of(other.mesh).nodes)
+
+    def captions(self) -> list[str]:
+        if self.spatial:
+            return super().captions()
+        basis = basis_of(self.mesh)
+        places = pd.Index(as_dates(basis.nodes)).astype(str) if basis.dated else map("{:g}".format, basis.nodes)
+        return [f"at {place}" for place in places]
 
 
 def _coordinates(columns: Sequence[pd.Series], term: str) -> Any:
@@ -165,7 +214,7 @@ class Product(Support):
     def __init__(self, main: Support, over: Support) -> None:
         self.main, self.over = main, over
         self.size, self.spatial, self.growing = main.size * over.size, main.spatial, main.growing or over.growing
-        self.trailing = main.trailing + 1
+        self.trailing, self.mesh = main.trailing + 1, main.mesh
 
     @property
     def coverage(self) -> str:
@@ -197,3 +246,23 @@ class Product(Support):
         first, last = self.split(arguments)
         main, over = self.main.extended(first), self.over.extended(last)
         return self if main is self.main and over is self.over else Product(main, over)
+
+    def factors(self, values: Ints) -> Iterator[tuple[Support, Ints]]:
+        yield from self.main.factors(values % self.main.size)
+        yield from self.over.factors(values // self.main.size)
+
+    @property
+    def layers(self) -> tuple[Support, ...]:
+        return self.over, *self.main.layers
+
+    @property
+    def drawn(self) -> Support:
+        return self.main.drawn
+
+    def time_units(self) -> list[str]:
+        return self.main.time_units() + self.over.time_units()
+
+    def same_as(self, other: Support) -> bool:
+        if isinstance(other, Product):
+            return self.main.same_as(other.main) and self.over.same_as(other.over)
+        return super().same_as(other)

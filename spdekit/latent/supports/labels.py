@@ -82,6 +82,8 @@ class Labels(Support):
     With `by_position`, ``index=`` numbers the levels instead of naming them.
     """
 
+    named = True
+
     def __init__(self, levels: pd.Index, *, growing: bool = False, by_position: bool = True) -> None:
         self.levels, self.size, self.growing, self._by_position = levels, len(levels), growing, by_position
         self._fitted = len(levels)

@@ -25,7 +25,7 @@ MODEST_LATTICE = 1_000
 WELL_FILLED_LATTICE = 5_000  # if the data have at least half of its knots
 DEFAULT_KNOTS = 100
 
-_Axis = TypeVar("_Axis", bound="Axis")
+_Ordered = TypeVar("_Ordered", bound="Ordered")
 
 
 def _slack(times: Floats) -> float:
@@ -47,7 +47,7 @@ def _lattice_steps(times: Floats, most: int) -> int | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Axis(Support):
+class Ordered(Support):
     """Levels at increasing `times`, of which those at `known` are the fitted ones and have the `names`.
 
     With `by_position`, ``index=`` and ``group=`` number the fitted levels instead of giving a time.
@@ -59,13 +59,16 @@ class Axis(Support):
     names: pd.Index
     cyclic: bool
     by_position: bool
-    growing = True
+    growing = ordered = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", len(self.times))
 
+    def time_units(self) -> list[str]:
+        return [self.clock.unit_name] if self.clock.unit_name else []
+
     @classmethod
-    def given(cls: type[_Axis], values: Any, cyclic: bool) -> _Axis:
+    def given(cls: type[_Ordered], values: Any, cyclic: bool) -> _Ordered:
         names = as_levels(values)
         clock = Clock.of(names, "values")
         times = clock.positions(names, "values")
@@ -76,7 +79,7 @@ class Axis(Support):
         return cls(clock, times, times, names, cyclic, True)
 
     @classmethod
-    def of(cls: type[_Axis], uses: Sequence[Arguments], cyclic: bool) -> _Axis:
+    def of(cls: type[_Ordered], uses: Sequence[Arguments], cyclic: bool) -> _Ordered:
         """A level at each time in the data."""
         first, *others = (distinct(use.single())[1] for use in uses)
         names, what = first.append(others) if others else first, _described(uses[0])
@@ -147,7 +150,7 @@ class Axis(Support):
 
 
 @dataclass(frozen=True, eq=False)
-class Times(Axis):
+class Times(Ordered):
     """A level at every time that is asked about. With `whole`, new times must be whole steps from the fitted ones."""
 
     whole: bool = False
@@ -187,7 +190,7 @@ class Times(Axis):
 
 
 @dataclass(frozen=True, eq=False)
-class Knots(Axis):
+class Knots(Ordered):
     """Linear interpolation between levels, which go on in equal steps beyond the ends."""
 
     def filled(self) -> Knots:
@@ -234,7 +237,7 @@ class Knots(Axis):
         return np.setdiff1d(np.concatenate(new), self.times)
 
 
-def ordered_support(kind: type[Axis], values: Any, basis: Any, cyclic: Any) -> tuple[Support | None, bool]:
+def ordered_support(kind: type[Ordered], values: Any, basis: Any, cyclic: Any) -> tuple[Support | None, bool]:
     """The support that ``values=`` or ``basis=`` names, if either does, and whether the model wraps round."""
     cyclic = as_flag(cyclic, "cyclic")
     if basis is None:
@@ -247,7 +250,7 @@ def ordered_support(kind: type[Axis], values: Any, basis: Any, cyclic: Any) -> t
 
 def gaps_of(support: Support, cyclic: bool) -> Floats:
     """The time from each level to the next, and on a circle back to the first. A basis has steps of one."""
-    if not isinstance(support, Axis):
+    if not isinstance(support, Ordered):
         return np.ones(support.size - (not cyclic))
     return np.diff(np.append(support.times, support.times[0] + support.period) if cyclic else support.times)
 

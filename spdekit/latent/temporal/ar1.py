@@ -11,7 +11,7 @@ import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.base import BuiltIn, Context, zero_sum
 from spdekit.latent.correlation import may_be_negative, rho_parameter
 from spdekit.latent.precision.gmrf import Gmrf, State
@@ -143,10 +143,10 @@ class AR1(BuiltIn):
         whole = may_be_negative(self._rho(support))
         return replace(support, whole=whole) if isinstance(support, Times) else support
 
-    def _rho(self, support: Support) -> Parameter:
+    def _rho(self, support: Support) -> Hyperparameter:
         declared, gaps = self._declared[1], gaps_of(support, self._cyclic)
         gap, signed = float(np.median(gaps)) if len(gaps) else 1.0, _whole_steps(gaps)
-        if declared._fixed:
+        if declared.fixed:
             if declared.value <= 0 and not signed:
                 raise InputError(
                     f"rho={declared.value:g} needs times that are whole steps apart with no common divisor, but the "
@@ -161,11 +161,11 @@ class AR1(BuiltIn):
         half = 0.5 ** (1 / gap)  # the rho that halves the correlation over a typical gap
         if signed:
             rho = rho_parameter(declared.value, default=Normal(2 * np.arctanh(half), 2), start=half)
-            return replace(rho, _restart=-half)
+            return replace(rho, restart=-half)
         rho = rho_parameter(declared.value, 0.0, default=PC(above=half, prob=0.75), start=half)
-        return replace(rho, _distance=_DistanceOverGap(gap)) if declared.value is None else rho
+        return replace(rho, distance=_DistanceOverGap(gap)) if declared.value is None else rho
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         return sigma_parameter(self._declared[0].value, context.scale), self._rho(support)
 
     def _field(self, support: Support, constrain: bool) -> Gmrf:

@@ -11,11 +11,11 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
-from spdekit.hyper import Parameter, sigma_parameter
+from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.base import BuiltIn, Context, check_scale
 from spdekit.latent.precision.gmrf import Gmrf, State
 from spdekit.latent.supports.base import Arguments, Support
-from spdekit.latent.supports.ordered import Axis, Knots, gaps_of, ordered_support
+from spdekit.latent.supports.ordered import Knots, Ordered, gaps_of, ordered_support
 from spdekit.latent.temporal.increments import Increments
 from spdekit.linalg import Pattern
 from spdekit.linalg.conditioning import Constraints
@@ -115,7 +115,7 @@ class _RandomWalk(BuiltIn):
             gaps = gaps[first:last]
         return Increments(gaps, self._order, self._cyclic)
 
-    def _parameters(self, support: Support, context: Context) -> tuple[Parameter, ...]:
+    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         spread = 1.0 if self._scaled else np.sqrt(self._fitted(support).generalised_variance())
         # A walk that follows a short cycle has steps as large as the data, and so a far larger sd over its whole span.
         rough = context.scale / spread * max(support.size / 10, 2) ** (self._order - 0.5)
@@ -135,7 +135,7 @@ class _RandomWalk(BuiltIn):
         start = np.zeros((1 if self._cyclic else self._order, support.size))
         start[0, first] = 1
         if len(start) == 2:
-            t = support.known if isinstance(support, Axis) else np.arange(support.size)
+            t = support.known if isinstance(support, Ordered) else np.arange(support.size)
             start[1, [first, second]] = np.array([-1, 1]) * (t[-1] - t[0]) / (t[1] - t[0])
         return self._walk(support, start=sp.csr_array(start))
 

@@ -10,7 +10,8 @@ import shapely
 from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Bools, Floats
-from spdekit.errors import InputError, listing, warn
+from spdekit.common.notices import warn
+from spdekit.errors import InputError, listing
 from spdekit.geo.coordinates import as_points
 from spdekit.mesh.base import MAX_VERTICES
 from spdekit.mesh.build.cleaning import DRIFT, clean_lines, nearest_on, node, repaired, valid_area
@@ -145,8 +146,9 @@ def _warn_if_degrees(points: Any, data: Floats, crs: Any) -> None:
     named = len(names) == 2 and {name[:3] for name in names} in ({"lon", "lat"}, {"lng", "lat"})
     if named and crs is None and (np.abs(data) <= 360).all():
         warn(
+            "degrees",
             f"The columns {listing(points.columns)} look like degrees, which a planar mesh takes for lengths. Project "
-            "them, or use mesh_sphere. If that is meant, pass points.to_numpy()."
+            "them, or use mesh_sphere. If that is meant, pass points.to_numpy().",
         )
 
 
@@ -160,8 +162,9 @@ def _read_region(boundary: Any, crs: Any) -> Any:
     # A ring that overshoots its start by a rounding error is invalid too, but repairing it changes nothing.
     if np.abs(shapely.area(broken) - shapely.area(mended)).sum() > 1e-6 * region.area:
         warn(
+            "repaired",
             f"boundary is not a valid polygon ({shapely.is_valid_reason(broken[0])}) and was repaired. "
-            "Check the result with mesh.plot()."
+            "Check the result with mesh.plot().",
         )
     return region
 
@@ -206,9 +209,10 @@ def _warn_if_changed(region: Any, core: Any, sizes: Sizes, frame: Frame) -> None
     if not stayed or (sizes.cutoff_given and rings[1] < rings[0]) or abs(change) > 0.02:
         lost = f", and it lost {rings[0] - rings[1]:,} of its holes or islands" if rings[1] < rings[0] else ""
         warn(
+            "simplified",
             f"The boundary was simplified to cutoff={sizes.line_cutoff:.3g}: its area changed by {change:+.2%}{lost}. "
             f"Check it with mesh.plot(). A smaller one, such as cutoff={sizes.line_cutoff / 5:.1g}, keeps more "
-            "detail at the cost of more vertices."
+            "detail at the cost of more vertices.",
         )
 
 
@@ -241,13 +245,18 @@ def _with_lines(outlines: Floats, lines: Floats, whole: Any, sizes: Sizes, frame
     cutoff = frame.length(sizes.line_cutoff)
     cleaned = clean_lines(frame.snapped_shapes(lines), outlines, cutoff, frame)
     if not len(cleaned):
-        warn(f"The interior lines are shorter than cutoff={sizes.line_cutoff:.3g}, so the mesh ignores them.")
+        warn(
+            "interior", f"The interior lines are shorter than cutoff={sizes.line_cutoff:.3g}, so the mesh ignores them."
+        )
         return outlines
     ends = node(np.concatenate([outlines, cleaned]), frame.step)
     outside = _outside(whole, ends.mean(axis=1), DRIFT * frame.step)
     pieces = shapely.linestrings(ends)
     if shapely.length(pieces[outside]).sum() > cutoff:
-        warn("Parts of the interior lines lie outside the boundary and were left out. An offset would take them in.")
+        warn(
+            "interior",
+            "Parts of the interior lines lie outside the boundary and were left out. An offset would take them in.",
+        )
     return pieces[~outside]
 
 

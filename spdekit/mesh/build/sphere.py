@@ -11,7 +11,8 @@ import numpy as np
 from spdekit.common.arguments import as_count
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
-from spdekit.geo.coordinates import as_geometries, crs_of, point_coordinates, require_finite
+from spdekit.geo.coordinates import as_geometries, point_coordinates, require_finite
+from spdekit.geo.crs import crs_of
 from spdekit.geo.lonlat import arc, as_vectors, local_frame, normalised, to_vectors
 from spdekit.mesh.base import MAX_VERTICES
 from spdekit.mesh.sphere import SphereMesh

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from spdekit.errors import warn
+from spdekit.common.notices import warn
 from spdekit.posterior.checks import approximation, meshes, parameters, separation
 from spdekit.posterior.checks.findings import Finding, Findings
 from spdekit.posterior.mixture import Posterior
@@ -31,4 +31,4 @@ def warn_if_serious(posterior: Posterior) -> None:
     cheap = approximation.integration, separation.fixed_effects, separation.levels, meshes.edges, parameters.pure_noise
     for finding in (finding for find in cheap for finding in find(posterior)):
         if finding.serious:
-            warn(f"{finding.problem} {finding.remedy}")
+            warn(finding.kind, f"{finding.problem} {finding.remedy}")

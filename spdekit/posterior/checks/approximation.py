@@ -51,7 +51,7 @@ def laplace(posterior: Posterior) -> Iterator[Finding]:
     variances = posterior.system.sandwich.diagonal(data, posterior.covariances[:, k].copy(), data)
     for part, likelihood in zip(posterior.specification.parts.values(), problem.likelihoods, strict=True):
         sd = np.sqrt(max(np.median(variances[likelihood.rows]), 0))
-        if sd > WIDEST_SD and not (part.family._quadratic or part.family._has_units):
+        if sd > WIDEST_SD and not (part.likelihood.quadratic or part.likelihood.has_units):
             yield Finding(
                 "laplace",
                 part.formula.response.text,

@@ -11,14 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdekit.common.arrays import Floats, Ints
-from spdekit.hyper.parameter import by_name
-from spdekit.latent.kronecker import Kronecker
-from spdekit.latent.supports.base import OnMesh, Product, Support
-from spdekit.mesh import SphereMesh
+from spdekit.mesh import SphereMesh, basis_of
 from spdekit.posterior.checks.findings import Finding, rounded
 from spdekit.posterior.checks.typical import reach, typical_hyper
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.predict.grids import mesh_of
 
 FEWEST_EDGES = 4  # to a range. The advice is for six, so that a refit with a slightly shorter range passes.
 LONGEST_RANGE = 3  # in extents of the data
@@ -54,7 +50,9 @@ class Field:
     @cached_property
     def sites(self) -> Floats:
         """The observations' places, in 1, 2 or (on a sphere) 3 columns. An area counts as its centre."""
-        sites = self.at_data(self.mesh.vertices if self.mesh._dimension == 2 else self.mesh._nodes[:, None])
+        sites = self.at_data(
+            self.mesh.vertices if basis_of(self.mesh).dimension == 2 else basis_of(self.mesh).nodes[:, None]
+        )
         if isinstance(self.mesh, SphereMesh):
             return sites * self.mesh.radius / np.maximum(np.linalg.norm(sites, axis=1, keepdims=True), 1e-300)
         return sites
@@ -66,53 +64,25 @@ class Field:
         return chord
 
 
-def _ranges(latent: Any, support: Support, values: Ints, h: Floats, free: Any) -> Iterator[tuple[Any, Ints, Any, bool]]:
-    """(mesh, nodes, range, estimated) for each factor that has a range. h starts with the model's hyperparameters."""
-    names = [name for parameter in latent._declared for name in parameter._names]
-    if isinstance(latent, Kronecker) and isinstance(support, Product):
-        split = sum(len(parameter._names) for parameter in latent._main._declared)
-        yield from _ranges(latent._main, support.main, values % support.main.size, h, free)
-        yield from _ranges(latent._over, support.over, values // support.main.size, h[split:], free[split:])
-    elif (mesh := mesh_of(support)) is None:
-        return
-    elif "range" in names:
-        yield mesh, values % mesh.n, h[names.index("range")], free[names.index("range")]
-        if "time_range" in names and isinstance(support, Product) and isinstance(support.over, OnMesh):
-            k = names.index("time_range")
-            yield support.over.mesh, values // mesh.n, h[k], free[k]
-    elif hasattr(latent, "_log_basis") and latent._alpha > mesh._dimension / 2:
-        B, p = latent._log_basis("range"), len(names)
-        yield mesh, values, np.exp(B[:, 0] + B[:, 1:] @ h[:p]), B[:, 1:][:, free[:p]].any()
-
-
 def fields(posterior: Posterior) -> Iterator[Field]:
+    """Each mesh on which an effect has a range. A field in space and time may have two."""
     specification, h = posterior.specification, typical_hyper(posterior)
     free = np.isin(np.arange(len(h)), specification.hyper.free)
-    for name, latent in specification.latents.items():
+    for name, definition in specification.definitions.items():
         support, slots = specification.design.supports[name], specification.hyper.slots[name]
-        if not isinstance(support, OnMesh | Product) or not (used := reach(posterior, name).tocoo()).nnz:
+        if not (used := reach(posterior, name).tocoo()).nnz:
             continue
-        stretch = np.exp(np.linalg.norm(by_name(specification.hyper.owners[name], h[slots]).get("stretch", 0.0)) / 2)
-        for mesh, nodes, ranges, estimated in _ranges(latent, support, used.col, h[slots], free[slots]):
-            ranges = np.broadcast_to(ranges, mesh.n)
-            yield Field(
-                name,
-                mesh,
-                used.row,
-                nodes,
-                used.data,
-                ranges,
-                bool(estimated),
-                stretch if mesh._dimension == 2 else 1.0,
-            )
+        for own in definition.ranges(support, used.col, h[slots], free[slots]):
+            ranges = np.broadcast_to(own.range, own.mesh.n)
+            yield Field(name, own.mesh, used.row, own.nodes, used.data, ranges, own.estimated, own.stretch)
 
 
 def _spacing(mesh: Any) -> Floats:
     """The mean length of the edges around each node."""
-    if mesh._dimension == 1:
-        return np.interp(mesh._nodes, (mesh.knots[1:] + mesh.knots[:-1]) / 2, np.diff(mesh.knots))
+    if basis_of(mesh).dimension == 1:
+        return np.interp(basis_of(mesh).nodes, (mesh.knots[1:] + mesh.knots[:-1]) / 2, np.diff(mesh.knots))
     corners = mesh.triangles.ravel()
-    return np.bincount(corners, np.repeat(mesh._edge_lengths @ np.full(3, 1 / 3), 3)) / np.bincount(corners)
+    return np.bincount(corners, np.repeat(basis_of(mesh).edge_lengths @ np.full(3, 1 / 3), 3)) / np.bincount(corners)
 
 
 def edges(posterior: Posterior) -> Iterator[Finding]:
@@ -123,7 +93,7 @@ def edges(posterior: Posterior) -> Iterator[Finding]:
         edge, range_ = lengths[middle], ranges[middle]
         if edge <= range_ / FEWEST_EDGES:
             continue
-        wanted, line = rounded(min(range_, np.quantile(ranges, 0.1)) / 6, 2), field.mesh._dimension == 1
+        wanted, line = rounded(min(range_, np.quantile(ranges, 0.1)) / 6, 2), basis_of(field.mesh).dimension == 1
         harm = "cannot represent it" if range_ < edge else "smooths it, and its detail is taken for noise"
         yield Finding(
             "mesh",
@@ -140,11 +110,11 @@ def _gaps(field: Field) -> Floats | None:
     from scipy.spatial import KDTree
 
     mesh = field.mesh
-    if mesh._dimension == 1:
+    if basis_of(mesh).dimension == 1:
         return None if mesh.boundary[0] == "cyclic" else np.abs(field.sites - mesh.knots[[0, -1]]).min(axis=1)
-    if not len(mesh._boundary_edges):
+    if not len(basis_of(mesh).boundary_edges):
         return None
-    tails, heads = mesh.vertices[mesh._boundary_edges.T]
+    tails, heads = mesh.vertices[basis_of(mesh).boundary_edges.T]
     rim = tails + np.linspace(0, 1, 32, endpoint=False)[:, None, None] * (heads - tails)
     return field.distance(KDTree(rim.reshape(-1, rim.shape[-1])).query(field.sites)[0])
 
@@ -177,5 +147,7 @@ def extents(posterior: Posterior) -> Iterator[Finding]:
                 f"The boundary of the mesh of {field.name} is within one range (about {rounded(ranges[near].max())}) "
                 f"of {near.sum():,} of the {len(near):,} observations, and {rounded(gaps.min(), 2)} from the nearest. "
                 "It distorts the field's variance there.",
-                f"Extend the knots {wanted} beyond the data at both ends." if field.mesh._dimension == 1 else remedy,
+                f"Extend the knots {wanted} beyond the data at both ends."
+                if basis_of(field.mesh).dimension == 1
+                else remedy,
             )

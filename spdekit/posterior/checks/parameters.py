@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from spdekit.common.arrays import Floats
 from spdekit.hyper import HyperSpace
 from spdekit.posterior.checks.findings import Finding, rounded
 from spdekit.posterior.checks.typical import fitted_eta
@@ -28,23 +26,11 @@ def internal_marginal(posterior: Posterior, k: int) -> Marginal:
     return Marginal(posterior.problem.hyper.names[k], smooth_quantiles(integral.draws[:, k], integral.draw_weights))
 
 
-def prior_density(hyper: HyperSpace, k: int, theta: Floats) -> Floats:
-    """The marginal prior density of θ[k], on its internal scale."""
-    prior: Any
-    where, prior = next(pair for pair in hyper._densities if pair[0].start <= k < pair[0].stop)
-    with np.errstate(all="ignore"):
-        if hasattr(prior, "log_density"):
-            return np.nan_to_num(np.exp(prior.log_density(theta)), posinf=0)
-        j = k - where.start
-        variance = np.linalg.inv(prior.precision)[j, j]
-        return np.exp(-((theta - prior.mean[j]) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
-
-
 def _vanishing(posterior: Posterior, k: int, marginal: Marginal) -> Finding | None:
     specification, name = posterior.specification, marginal.name
-    owner, _, own = name.rpartition(".")
-    if not own.startswith("sigma"):
+    if specification.hyper.kinds[k] != "sd":
         return None
+    owner = name.rpartition(".")[0]
     lower, median, upper = specification.hyper.scales[k].natural(marginal.ppf([0.025, 0.5, 0.975]))
     told = f"{name} cannot be told from zero (95% from {rounded(lower, 2)} to {rounded(upper, 2)})"
     if owner not in specification.parts:
@@ -99,7 +85,7 @@ def pure_noise(posterior: Posterior) -> Iterator[Finding]:
 
 def _repeated(hyper: HyperSpace, k: int, marginal: Marginal) -> Finding | None:
     points = marginal.ppf(ndtr(np.linspace(-3.5, 3.5, 141)))
-    overlap = np.trapezoid(np.minimum(marginal.pdf(points), prior_density(hyper, k, points)), points)
+    overlap = np.trapezoid(np.minimum(marginal.pdf(points), hyper.prior_density(k, points)), points)
     if overlap <= MOST_OVERLAP or isinstance(hyper.priors[k], Flat):
         return None
     return Finding(
@@ -116,9 +102,9 @@ def _contradicted(hyper: HyperSpace, k: int, marginal: Marginal) -> Finding | No
         return None
     median, sd = marginal.ppf(0.5), marginal.std()
     steps = sd * np.sinh(np.linspace(0, np.arcsinh(30 / min(sd, 1)), 150))
-    below, above = (np.trapezoid(prior_density(hyper, k, median + sign * steps), steps) for sign in (-1, 1))
+    below, above = (np.trapezoid(hyper.prior_density(k, median + sign * steps), steps) for sign in (-1, 1))
     # A vague prior has little mass anywhere. It conflicts only if its slope also moves the posterior by half an sd.
-    pull = np.ptp(np.log(prior_density(hyper, k, median + sd * np.array([-0.5, 0.5])) + 1e-300))
+    pull = np.ptp(np.log(hyper.prior_density(k, median + sd * np.array([-0.5, 0.5])) + 1e-300))
     if min(below, above) > LEAST_TAIL or (pull < 0.5 and min(below, above) > 1e-12):
         return None
     return _conflict(marginal.name, hyper.scales[k].natural(median), "higher" if above < below else "lower")

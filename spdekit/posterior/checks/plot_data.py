@@ -8,11 +8,11 @@ import numpy as np
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
+from spdekit.mesh import basis_of
 from spdekit.posterior.checks.meshes import Field, fields
-from spdekit.posterior.checks.parameters import internal_marginal, prior_density
+from spdekit.posterior.checks.parameters import internal_marginal
 from spdekit.posterior.checks.typical import fitted_eta, reach, typical_hyper
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.predict.grids import mesh_of
 from spdekit.priors import Flat
 
 PAIRS = 200_000
@@ -27,7 +27,7 @@ def prior_and_posterior(posterior: Posterior, k: int) -> tuple[Floats, Floats | 
     theta, scale = np.linspace(1.4 * low - 0.4 * high, 1.4 * high - 0.4 * low, 300), hyper.scales[k]
     logarithmic = scale.low == 0 and scale.high == np.inf
     slope = 1.0 if logarithmic else np.exp(scale.log_slope(theta))
-    prior = None if isinstance(hyper.priors[k], Flat) else prior_density(hyper, k, theta) / slope
+    prior = None if isinstance(hyper.priors[k], Flat) else hyper.prior_density(k, theta) / slope
     return scale.natural(theta), prior, marginal.pdf(theta) / slope, logarithmic
 
 
@@ -36,9 +36,8 @@ def residuals(posterior: Posterior) -> dict[str, tuple[Floats, Floats]]:
     eta, h, result = fitted_eta(posterior)[2], typical_hyper(posterior), {}
     for key, part in zip(posterior.specification.parts, posterior.problem.likelihoods, strict=True):
         given = part.given(h)
-        shift, multiple = part.family._mean_form(**given)
-        mean = multiple * part.family._link.inverse(eta[part.rows] + shift)
-        sd = np.sqrt(part.family.variance(eta[part.rows], **given))
+        mean = part.likelihood.mean(eta[part.rows], **given)
+        sd = np.sqrt(part.likelihood.variance(eta[part.rows], **given))
         result[key] = mean, np.divide(part.y - mean, sd, out=np.full(len(mean), np.nan), where=sd > 0)
     return result
 
@@ -52,8 +51,8 @@ def randomised_pit(loo: Any) -> Floats:
 def mapped_field(posterior: Posterior) -> Field | None:
     """The first field on a surface, or else on a line."""
     supports = posterior.specification.design.supports
-    found = [field for field in fields(posterior) if field.mesh is mesh_of(supports[field.name])]
-    return max(found, key=lambda field: field.mesh._dimension, default=None)
+    found = [field for field in fields(posterior) if field.mesh is supports[field.name].mesh]
+    return max(found, key=lambda field: basis_of(field.mesh).dimension, default=None)
 
 
 def _pairs(levels: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
@@ -93,7 +92,7 @@ def variogram(posterior: Posterior, field: Field) -> tuple[Floats, Floats, Float
         return np.bincount(bins, values)[counts > 0] / counts[counts > 0]
 
     def semivariances(y: Floats) -> Floats:
-        left = (part.family._working(y, **part.columns) - (eta - own)[part.rows])[rows - part.rows.start]
+        left = (part.likelihood.guess(y, **part.columns) - (eta - own)[part.rows])[rows - part.rows.start]
         return means((left[i] - left[j]) ** 2 / 2)
 
     simulated: list[Any] = []
@@ -101,5 +100,5 @@ def variogram(posterior: Posterior, field: Field) -> tuple[Floats, Floats, Float
         for draw in block.field.sample(h[block.slots], 20, rng).T:
             change = Z @ draw - own
             change[rows] -= change[rows].mean()  # the level is known, and under a link it would change the spread
-            simulated.append(semivariances(part.family.sample(rng, (eta + change)[part.rows], **part.given(h))))
+            simulated.append(semivariances(part.likelihood.sample(rng, (eta + change)[part.rows], **part.given(h))))
     return means(distances), semivariances(part.y), np.array(simulated)

@@ -7,10 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import listing
 from spdekit.inference.problem import Problem
-from spdekit.latent.supports.base import OnMesh, Product, Support
 from spdekit.posterior.checks.findings import Finding
 from spdekit.posterior.checks.typical import fitted_eta, reach, typical_hyper
 from spdekit.posterior.mixture import Posterior
@@ -24,8 +23,8 @@ def sides(problem: Problem) -> Floats:
     """-1 where the likelihood rises for ever as η falls, 1 where it does as η grows, and otherwise 0."""
     result = np.zeros(len(problem.offset))
     for part in problem.likelihoods:
-        if not part.family._has_units:
-            full = (part.y == part.columns.get("trials", 1.0)) & (part.family._link.name != "log")
+        if not part.likelihood.has_units:
+            full = (part.y == part.columns.get("trials", 1.0)) & (part.likelihood.link.name != "log")
             result[part.rows] = 1.0 * full - (part.y == 0)
     return result
 
@@ -57,7 +56,7 @@ def _direction(X: Floats, side: Floats) -> Floats:
 
 def _doubts(posterior: Posterior) -> dict[str, str]:
     parts = posterior.specification.parts.items()
-    return {key: doubt for key, part in parts if (doubt := part.family._doubt(part.y, **part.columns))}
+    return {key: doubt for key, part in parts if (doubt := part.likelihood.doubt(part.y, **part.columns))}
 
 
 def uninformative(posterior: Posterior) -> Iterator[Finding]:
@@ -116,21 +115,14 @@ def _rows(posterior: Posterior, chosen: Bools) -> str:
     return "rows " + listing(row for part, own in parts for row in part.fitted.data.index[chosen[own.rows]])
 
 
-def _factors(support: Support, values: Ints) -> Iterator[tuple[Support, Ints]]:
-    """Each factor of a support that has levels, and the level of each of the values."""
-    if isinstance(support, Product):
-        yield from _factors(support.main, values % support.main.size)
-        yield from _factors(support.over, values // support.main.size)
-    elif not isinstance(support, OnMesh):
-        yield support, values
-
-
 def levels(posterior: Posterior) -> Iterator[Finding]:
     """Levels of random effects with more zeros than chance explains. Their prior keeps them finite."""
     zero = sides(posterior.problem) < 0
     for name, support in posterior.specification.design.supports.items() if zero.any() else ():
         rows, values = reach(posterior, name).tocoo().coords
-        for factor, level in _factors(support, values):
+        for factor, level in support.factors(values):
+            if factor.mesh is not None:
+                continue
             member = sp.csr_array((np.ones(len(rows)), (level, rows)), shape=(factor.size, len(zero))).sign()
             counts = member.sum(axis=1)
             chance = factor.size * zero[rows].mean() ** counts if len(rows) else counts

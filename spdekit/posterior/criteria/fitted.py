@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from spdekit.assembly.parts import SOLE
+from spdekit.assembly.blueprint import SOLE
 from spdekit.common.arrays import Floats
 from spdekit.linalg.scaled import ScaledMatrix
 from spdekit.posterior.marginals.components import Components
@@ -31,7 +31,7 @@ class FittedRows:
         """The first three derivatives of the log likelihood at the modes, of shape (3, r, K)."""
         observed, result = self.observed, np.empty((3, *self.modes.shape))
         for k, mode in enumerate(self.modes.T):
-            found = observed.family.derivatives(observed.y, mode, **observed.given(slice(None), k))
+            found = observed.likelihood.derivatives(observed.y, mode, **observed.given(slice(None), k))
             result[:, :, k] = np.broadcast_arrays(*found)
         return result
 
@@ -43,7 +43,7 @@ def fitted_rows(posterior: Posterior) -> Iterator[FittedRows]:
             own = np.arange(start, min(start + step, len(part.y)))
             A, offset = problem.A[own + part.rows.start], problem.offset[own + part.rows.start]
             columns = {role: values[own] for role, values in part.columns.items()}
-            observed = Observed(part.family, part.y[own], family_hyper(posterior, key), columns)
+            observed = Observed(part.likelihood, part.y[own], family_hyper(posterior, key), columns)
             eta = posterior.components(A, offset)
             modes = eta.means
             if not problem.quadratic:

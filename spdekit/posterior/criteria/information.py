@@ -12,7 +12,7 @@ from spdekit.errors import InputError
 from spdekit.hyper.parameter import by_name
 from spdekit.linalg.scaled import ScaledMatrix
 from spdekit.posterior.criteria.fitted import fitted_rows
-from spdekit.posterior.marginals.components import normal_rule, skewed
+from spdekit.posterior.marginals.components import normal_rule, skewed, skewed_slope, unskewed
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.observations.densities import log_density_moments, log_predictive
 
@@ -29,7 +29,7 @@ def dic(posterior: Posterior) -> float:
     h = hyper.natural(posterior.integral.mode)
     for rows in fitted_rows(posterior):
         observed, given = rows.observed, by_name(hyper.owners[rows.key], h[hyper.slots[rows.key]])
-        plugged = observed.family.log_density(observed.y, rows.eta.moments()[0], **given, **observed.columns)
+        plugged = observed.likelihood.log_density(observed.y, rows.eta.moments()[0], **given, **observed.columns)
         total += np.sum(2 * plugged - 4 * log_density_moments(observed, rows.eta)[0] @ posterior.weights)
     return float(total)
 
@@ -46,16 +46,12 @@ def waic(posterior: Posterior) -> float:
 
 def _symmetric_divergence(shifts: Floats, bends: Floats) -> Floats:
     """Between N(0, 1) and shift + skewed(z, bend): ∫ (p - q) log(p / q), as an integral over z."""
-    z, weights = normal_rule(0.4, 20)
-    x = shifts[:, None] + skewed(z, bends[:, None])
-    slope = (skewed(z + 1e-4, bends[:, None]) - skewed(z - 1e-4, bends[:, None])) / 2e-4
-    forward = ((x**2 - z**2) / 2 - np.log(slope)) @ weights
+    (z, weights), shifts, bends = normal_rule(0.4, 20), shifts[:, None], bends[:, None]
+    x = shifts + skewed(z, bends)
+    forward = ((x**2 - z**2) / 2 - np.log(skewed_slope(z, bends))) @ weights
     # The other direction takes its nodes from the normal, so that a large shift does not leave it uncovered.
-    b = bends[:, None]
-    scale = (skewed(1.0, b) - skewed(-1.0, b)) / 2
-    t = (z - shifts[:, None] - skewed(0.0, b)) / scale + 2 * b
-    score = (t - b * np.sqrt(t**2 + 4 * (1 - b**2))) / (1 - b**2)
-    backward = ((score**2 - z**2) / 2 + np.log(scale * (1 + b * score / np.sqrt(score**2 + 4)))) @ weights
+    score = unskewed(z - shifts, bends)
+    backward = ((score**2 - z**2) / 2 + np.log(skewed_slope(score, bends))) @ weights
     return np.maximum(forward + backward, 0)
 
 

@@ -11,7 +11,6 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from spdekit.common.arrays import Bools, Floats
-from spdekit.families import Family
 from spdekit.posterior.criteria.fitted import FittedRows, fitted_index, fitted_rows
 from spdekit.posterior.marginals.components import Components, bend_for
 from spdekit.posterior.mixture import Posterior
@@ -38,7 +37,7 @@ def _cavity(posterior: Posterior, rows: FittedRows) -> tuple[Components, Bools, 
     # The first-order mean and third cumulant are sums over observations. Take out the row's own term; without the
     # row, its covariance with every other is larger by 1 / share.
     k = posterior.central
-    cumulant = posterior._third_cumulant(posterior.problem.design(posterior.h[:, k], rows.A))
+    cumulant = posterior.third_cumulant(posterior.problem.design(posterior.h[:, k], rows.A))
     others, scale = cumulant - third[:, k] * variance[:, k] ** 3, (share[:, k] * sds[:, k]) ** 3
     skewness = np.divide(others, scale, out=np.zeros(len(scale)), where=(scale > 1e-200) & (share[:, k] > 10 * least))
     shift = (rows.eta.means - rows.modes - third * variance**2 / 2) / share
@@ -51,7 +50,7 @@ def _cavity(posterior: Posterior, rows: FittedRows) -> tuple[Components, Bools, 
 
 def _pit(rows: FittedRows, cavity: Components, weights: Floats, cpo: Floats) -> tuple[Floats, Floats]:
     """P(Y ≤ y) and P(Y < y)."""
-    if type(rows.observed.family).cdf is Family.cdf:
+    if not rows.observed.likelihood.defines("cdf"):
         return np.full(len(cpo), np.nan), np.full(len(cpo), np.nan)
     atoms = rows.observed.atoms()
     below = np.clip((weights * probability_below(rows.observed, cavity, atoms)).sum(axis=1), 0, 1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from spdekit.common.arguments import as_probability
 from spdekit.common.arrays import Floats
@@ -32,6 +32,7 @@ _BEND_VARIANCE = 5 - _BEND_MEAN**2
 
 
 def skewed(z: Any, bend: Any) -> Any:
+    """The skewed standard variable that has the normal score z."""
     return (z + bend * (np.sqrt(z**2 + 4) - _BEND_MEAN)) / np.sqrt(1 + bend**2 * _BEND_VARIANCE)
 
 
@@ -39,6 +40,11 @@ def unskewed(standard: Any, bend: Any) -> Any:
     """The z that `skewed` maps to `standard`."""
     w = standard * np.sqrt(1 + bend**2 * _BEND_VARIANCE) + bend * _BEND_MEAN
     return (w - bend * np.sqrt(w**2 + 4 * (1 - bend**2))) / (1 - bend**2)
+
+
+def skewed_slope(z: Any, bend: Any) -> Any:
+    """The derivative of `skewed` by z."""
+    return (1 + bend * z / np.sqrt(z**2 + 4)) / np.sqrt(1 + bend**2 * _BEND_VARIANCE)
 
 
 def bend_for(skewness: Floats) -> Floats:
@@ -87,6 +93,12 @@ class Components:
             return self.means + self.sds * (skewed(z, self.bends[:, None]) if self.bends.any() else z)
         arrays = (np.ascontiguousarray(a, dtype=float) for a in (self.means, self.sds, self.bends, self.weights))
         return _quantiles(*arrays, np.array(probs, dtype=float), z, _BEND_MEAN, _BEND_VARIANCE)
+
+    def tail(self, limit: Floats, sign: int) -> Floats:
+        """For each row, P(strictly above its limit) if `sign` is 1, and P(strictly below it) if -1."""
+        with np.errstate(all="ignore"):
+            standard = np.clip(np.nan_to_num((limit[:, None] - self.means) / self.sds, nan=sign * 1e6), -1e6, 1e6)
+        return ndtr(-sign * unskewed(standard, self.bends[:, None])) @ self.weights
 
     def summary(self, probs: Floats, link: Link | None = None) -> Floats:
         """Mean, sd and quantiles, of shape (r, 2 + len(probs)); with a link, of the inverse link of the quantity."""

@@ -10,8 +10,6 @@ import numpy as np
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.hyper.parameter import by_name
-from spdekit.latent.kronecker import Kronecker
-from spdekit.latent.spde.nonstationary import SPDE
 from spdekit.posterior.marginal import SCORES, Marginal, smooth_quantiles
 from spdekit.posterior.mixture import Posterior
 
@@ -47,17 +45,20 @@ def derived_marginals(posterior: Posterior, marginals: dict[str, Marginal]) -> d
         return Marginal(name, np.exp(smooth_quantiles(np.log(values), integral.draw_weights)))
 
     makers: dict[str, Callable[[], Marginal]] = {name: partial(marginals.__getitem__, name) for name in marginals}
-    for owner, latent in specification.latents.items():
-        for name, values in latent._derived(by_name(hyper.owners[owner], h[hyper.slots[owner]])).items():
+    sds = [name for name, kind in zip(hyper.names, hyper.kinds, strict=True) if kind == "sd"]
+    for owner, definition in specification.definitions.items():
+        for name, values in definition.derived(by_name(hyper.owners[owner], h[hyper.slots[owner]])).items():
             if np.ptp(values) > 0:
                 makers[f"{owner}.{name}"] = partial(from_draws, f"{owner}.{name}", values)
+                sds += [f"{owner}.{name}"] if name == "sigma" else []
 
     def power(source: str, name: str, exponent: int) -> Marginal:
         return makers[source]().transform(lambda sigma: sigma**exponent, name=name)
 
-    for source in [name for name in makers if ".sigma" in name]:
+    for source in sds:
+        owner, _, own = source.rpartition(".")
         for word, exponent in (("variance", 2), ("precision", -2)):
-            name = source.replace(".sigma", f".{word}")
+            name = f"{owner}.{word}{own.removeprefix('sigma')}"  # so sigma_iid has a variance_iid
             makers[name] = partial(power, source, name, exponent)
     return makers
 
@@ -71,12 +72,10 @@ def _binned_quantiles(values: Floats, weights: Floats, probs: Floats, bins: int 
 def local_summary(posterior: Posterior, effect: str, name: str, probs: Floats) -> Floats:
     """Mean, sd and quantiles at each node of a local quantity whose log is linear in an SPDE's theta."""
     specification, integral = posterior.specification, posterior.integral
-    latent = specification.latents.get(effect)
-    while isinstance(latent, Kronecker):
-        latent = latent._main
-    if not isinstance(latent, SPDE):
+    definition = specification.definitions.get(effect)
+    if definition is None or definition.mesh is None or (basis := definition.local_basis(name)) is None:
         raise InputError(f"{effect!r} is not an sk.SPDE effect of this model, so it has no local parameters.")
-    B, inverse = np.unique(latent._log_basis(name), axis=0, return_inverse=True)
+    B, inverse = np.unique(basis, axis=0, return_inverse=True)
     theta = specification.hyper.natural(integral.draws.T)[specification.hyper.slots[effect]][: B.shape[1] - 1]
     weights, rows = integral.draw_weights, []
     for block in np.array_split(B, len(B) // 100 + 1):
@@ -85,4 +84,4 @@ def local_summary(posterior: Posterior, effect: str, name: str, probs: Floats) -
         mean = values @ weights
         quantiles = np.exp([_binned_quantiles(row, weights, probs) for row in logs])
         rows.append(np.column_stack([mean, np.sqrt((values - mean[:, None]) ** 2 @ weights), quantiles]))
-    return np.vstack(rows)[np.broadcast_to(inverse.ravel(), latent.mesh.n)]
+    return np.vstack(rows)[np.broadcast_to(inverse.ravel(), definition.mesh.n)]

@@ -21,5 +21,5 @@ def components_table(components: Components, index: Any, level: float = 0.95) ->
 
 
 def marginals_table(marginals: Mapping[str, Marginal], level: float) -> pd.DataFrame:
-    rows = [marginal._summary(probabilities(level)) for marginal in marginals.values()]
+    rows = [[one.mean(), one.std(), *one.ppf(probabilities(level))] for one in marginals.values()]
     return summary_table(rows, pd.Index(list(marginals), dtype=str))

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from spdekit.common.arrays import Bools, Floats, Ints
-from spdekit.families import Family, Gaussian, LogNormal
-from spdekit.posterior.marginals.components import Components, normal_rule, skewed
+from spdekit.families.likelihood import Likelihood
+from spdekit.posterior.marginals.components import Components, normal_rule, skewed, skewed_slope
 from spdekit.posterior.observations.quadrature import STEP, steep_rule, steepest
 
 BLOCK = 8_000  # rows × components at a time; each takes some tens of nodes
@@ -27,7 +27,7 @@ _EXACT_FOR_QUARTICS = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
 class Observed:
     """r observations with their family. `hyper` has the K components on its last axis."""
 
-    family: Family
+    likelihood: Likelihood
     y: Floats
     hyper: Mapping[str, Floats]
     columns: Mapping[str, Floats]
@@ -37,30 +37,30 @@ class Observed:
         return hyper | {role: values[rows] for role, values in self.columns.items()}
 
     def log_density(self, eta: Floats, rows: Any, components: Any) -> Floats:
-        return self.family.log_density(self.y[rows], eta, **self.given(rows, components))
+        return self.likelihood.log_density(self.y[rows], eta, **self.given(rows, components))
 
     def guess(self) -> Floats:
-        return self.family._working(self.y, **self.columns)
+        return self.likelihood.guess(self.y, **self.columns)
 
     def just_below(self) -> Floats:
         return np.nextafter(self.y, -np.inf) - 1e-13
 
     def atoms(self) -> Bools:
         """Where y has a probability rather than a density: the distribution function jumps by just that much."""
-        if self.family._discrete or self.family._quadratic:
-            return np.full(len(self.y), self.family._discrete)
+        if self.likelihood.discrete or self.likelihood.quadratic:
+            return np.full(len(self.y), self.likelihood.discrete)
         eta, given = self.guess(), self.given(slice(None), 0)
         with np.errstate(all="ignore"):
-            jump = self.family.cdf(self.y, eta, **given) - self.family.cdf(self.just_below(), eta, **given)
+            jump = self.likelihood.cdf(self.y, eta, **given) - self.likelihood.cdf(self.just_below(), eta, **given)
             return (jump > 0) & np.isclose(jump, np.exp(self.log_density(eta, slice(None), 0)), rtol=1e-2, atol=0)
 
 
 def _normal_noise(observed: Observed, eta: Components) -> tuple[Floats, Floats] | None:
     """y on the link scale (r, 1) and the variance of its noise, where everything is normal."""
-    if type(observed.family) not in (Gaussian, LogNormal) or eta.bends.any():
+    if not observed.likelihood.has_normal_noise or eta.bends.any():
         return None
     given = observed.given(np.arange(len(observed.y))[:, None], slice(None))
-    return observed.guess()[:, None], Gaussian().variance(eta.means, **given)
+    return observed.guess()[:, None], observed.likelihood.noise_variance(**given) + np.zeros_like(eta.means)
 
 
 def _blocks(eta: Components) -> Iterator[tuple[Ints, Ints]]:
@@ -79,9 +79,9 @@ def _peak(observed: Observed, eta: Components, rows: Ints, ks: Ints, guess: Floa
     width, last, at = np.ones(len(z)), high - low, np.arange(len(z))
     for _ in range(80):
         here, b = z[at], bend[at]
-        slope = sd[at] * (skewed(here + 1e-3, b) - skewed(here - 1e-3, b)) / 2e-3
+        slope = sd[at] * skewed_slope(here, b)
         given = observed.given(rows[at], ks[at])
-        first, second, _ = observed.family.derivatives(
+        first, second, _ = observed.likelihood.derivatives(
             observed.y[rows[at]], mean[at] + sd[at] * skewed(here, b), **given
         )
         gradient, curvature = first * slope - here, 1 + np.abs(second) * slope**2
@@ -102,7 +102,7 @@ def _integrated(observed: Observed, eta: Components, rows: Ints, ks: Ints, guess
     mean, sd, bend = eta.means[rows, ks], eta.sds[rows, ks], eta.bends[rows]
     centre, width = _peak(observed, eta, rows, ks, guess)
     # Whatever the noise, an inverse link bends within about a unit of η.
-    coarse = np.clip((np.inf if observed.family._link.name == "identity" else 0.8) / sd, 0.05, 0.7) / STEP
+    coarse = np.clip((np.inf if observed.likelihood.link.name == "identity" else 0.8) / sd, 0.05, 0.7) / STEP
     ratio = np.clip(0.7 * width / coarse, 1e-12, 1)
     ends = np.minimum(centre, 0) - REACH, np.maximum(centre, 0) + REACH
     spans = [(z - centre) / coarse for z in ends]
@@ -130,8 +130,8 @@ def log_predictive(observed: Observed, eta: Components) -> Floats:
     with np.errstate(all="ignore"):
         if normal := _normal_noise(observed, eta):
             y, variance = normal[0], normal[1] + eta.sds**2
-            jacobian = y if type(observed.family) is LogNormal else 0.0
-            return -((y - eta.means) ** 2 / variance + np.log(2 * np.pi * variance)) / 2 - jacobian
+            jacobian = observed.likelihood.log_jacobian(observed.y[:, None])
+            return -((y - eta.means) ** 2 / variance + np.log(2 * np.pi * variance)) / 2 + jacobian
         result, guess = np.empty(eta.means.shape), observed.guess()
         for rows, ks in _blocks(eta):
             result[rows, ks] = _integrated(observed, eta, rows, ks, guess)
@@ -140,12 +140,12 @@ def log_predictive(observed: Observed, eta: Components) -> Floats:
 
 def _below(observed: Observed, eta: Components, rows: Ints, ks: Ints, y: Floats) -> Floats:
     def conditional(at: Floats, which: Ints) -> Floats:
-        return observed.family.cdf(y[rows[which]], at, **observed.given(rows[which], ks[which]))
+        return observed.likelihood.cdf(y[rows[which]], at, **observed.given(rows[which], ks[which]))
 
     mean, sd, bend = eta.means[rows, ks], eta.sds[rows, ks], eta.bends[rows]
     centre, width = steepest(conditional, mean + sd * skewed(-REACH, bend), mean + sd * skewed(REACH, bend))
     single = Components(mean[:, None], sd[:, None], bend, np.ones(1))
-    coarsest = np.inf if observed.family._link.name == "identity" else 0.8
+    coarsest = np.inf if observed.likelihood.link.name == "identity" else 0.8
     owners, nodes, weights = steep_rule(single, centre, width[:, None], coarsest, REACH)
     return np.bincount(owners, weights * conditional(nodes, owners), len(rows))
 
@@ -163,7 +163,7 @@ def probability_below(observed: Observed, eta: Components, atoms: Bools) -> Floa
 
 def log_density_moments(observed: Observed, eta: Components) -> tuple[Floats, Floats]:
     """The mean and the variance of log p(y | η)."""
-    z, weights = _EXACT_FOR_QUARTICS if observed.family._quadratic and not eta.bends.any() else normal_rule(0.5, 12)
+    z, weights = _EXACT_FOR_QUARTICS if observed.likelihood.quadratic and not eta.bends.any() else normal_rule(0.5, 12)
     means, variances = np.empty((2, *eta.means.shape))
     with np.errstate(all="ignore"):
         for rows, ks in _blocks(eta):

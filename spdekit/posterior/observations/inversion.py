@@ -14,7 +14,7 @@ _TINY, _HUGE = 1e-300, 1e300
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
+class SearchScale:
     """For each distribution, an increasing map of y under which it is roughly normal.
 
     Attributes
@@ -27,8 +27,8 @@ class Axis:
     positive: Bools
     proportion: Bools
 
-    def take(self, which: Ints) -> Axis:
-        return Axis(self.whole[which], self.positive[which], self.proportion[which])
+    def take(self, which: Ints) -> SearchScale:
+        return SearchScale(self.whole[which], self.positive[which], self.proportion[which])
 
     def limits(self) -> tuple[Floats, Floats]:
         """The least and the greatest y that are tried."""
@@ -46,7 +46,12 @@ class Axis:
 
 
 def invert(
-    cdf: Callable[[Floats, Ints], Floats], scores: Floats, axis: Axis, y: Floats, spread: Floats, rough: bool = False
+    cdf: Callable[[Floats, Ints], Floats],
+    scores: Floats,
+    axis: SearchScale,
+    y: Floats,
+    spread: Floats,
+    rough: bool = False,
 ) -> tuple[Floats, Floats]:
     """The least y whose ``cdf(y, which)`` reaches the normal `scores`, by a bracketed secant iteration from `y`.
 

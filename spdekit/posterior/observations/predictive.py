@@ -15,9 +15,10 @@ from scipy.special import ndtri
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import FitError
-from spdekit.families import Family, Gaussian, LogNormal
+from spdekit.families.likelihood import Likelihood
 from spdekit.posterior.marginals.components import Components, normal_rule, skewed
-from spdekit.posterior.observations.inversion import Axis, invert
+from spdekit.posterior.observations.inversion import SearchScale, invert
+from spdekit.posterior.observations.means import LinkedMean, mean_of
 from spdekit.posterior.observations.quadrature import steep_rule, steepest
 
 BLOCK = 8_000  # rows × components at a time; each takes some tens of nodes for each quantile
@@ -34,7 +35,7 @@ def _median(values: Floats, weights: Floats) -> Floats:
 class Predictive:
     """The distributions of y in some rows. `reach` is how many sds of η matter."""
 
-    family: Family
+    likelihood: Likelihood
     eta: Components
     hyper: Mapping[str, Floats]
     columns: Mapping[str, Floats]
@@ -55,13 +56,12 @@ class Predictive:
 
     def moments(self) -> tuple[Floats, Floats]:
         """By the laws of total expectation and variance."""
-        eta, link = self.eta, self.family._link
-        shift, multiple = self.family._mean_form(**self.hyper, **self.columns)
-        mean, sd = (eta.shifted(shift).summary(np.empty(0), link) * np.reshape(multiple, (-1, 1))).T
+        eta, link = self.eta, self.likelihood.link
+        mean, sd = mean_of(self.likelihood, eta, self.hyper, self.columns).summary(np.empty(0)).T
         z, weights = normal_rule(1.0 if link.name == "log" else 0.5)
         values = eta.means[..., None] + eta.sds[..., None] * skewed(z, eta.bends[:, None, None])
         given = self.given(np.arange(len(mean))[:, None, None], np.arange(len(eta.weights))[:, None])
-        noise = np.broadcast_to(self.family.variance(values, **given), values.shape) @ weights @ eta.weights
+        noise = np.broadcast_to(self.likelihood.variance(values, **given), values.shape) @ weights @ eta.weights
         return mean, np.sqrt(sd**2 + noise)
 
     def span(self, rows: Ints) -> tuple[Floats, Floats]:
@@ -75,51 +75,50 @@ class Predictive:
         eta, typical, count = self.eta.take(rows), replace(self, hyper=self.typical()), len(self.eta.weights)
 
         def conditional(at: Floats, which: Ints) -> Floats:
-            return self.family.cdf(y[which], at, **typical.given(rows[which], 0))
+            return self.likelihood.cdf(y[which], at, **typical.given(rows[which], 0))
 
         centre, width = steepest(conditional, *self.span(rows))
         widths = np.repeat(width[:, None], count, axis=1)
         if self.hyper and count > 1:  # a component with less noise than the typical one has a steeper step
-            own = self.family.variance(centre[:, None], **self.given(rows[:, None], np.arange(count)))
+            own = self.likelihood.variance(centre[:, None], **self.given(rows[:, None], np.arange(count)))
             widths *= np.sqrt(
-                np.fmin(own / self.family.variance(centre[:, None], **typical.given(rows[:, None], 0)), 1)
+                np.fmin(own / self.likelihood.variance(centre[:, None], **typical.given(rows[:, None], 0)), 1)
             )
         # Whatever the noise, an inverse link bends within about a unit of η.
-        coarsest = np.inf if self.family._link.name == "identity" else 0.8
+        coarsest = np.inf if self.likelihood.link.name == "identity" else 0.8
         owners, nodes, weights = steep_rule(eta, centre, widths, coarsest, self.reach)
         which, components = np.divmod(owners, count)
-        values = self.family.cdf(y[which], nodes, **self.given(rows[which], components))
+        values = self.likelihood.cdf(y[which], nodes, **self.given(rows[which], components))
         return np.bincount(which, weights * values, len(y))
 
     def mean_given(self, eta: Floats) -> Floats:
         """The mean of y at one η for each row, under the first component's hyperparameters."""
-        shift, multiple = self.family._mean_form(**self.given(slice(None), 0))
-        return multiple * self.family._link.inverse(eta + shift)
+        return self.likelihood.mean(eta, **self.given(slice(None), 0))
 
 
-def _axis(predictive: Predictive, guide: Predictive) -> tuple[Axis, Bools]:
+def _axis(predictive: Predictive, guide: Predictive) -> tuple[SearchScale, Bools]:
     """Where y lies in each row, and whether it can be exactly zero, found by asking the family's cdf."""
-    family, rows = predictive.family, np.arange(len(guide.eta.means))
+    likelihood, rows = predictive.likelihood, np.arange(len(guide.eta.means))
     (low, high), middle, given = predictive.span(rows), guide.eta.means[:, 0], guide.given(rows, 0)
 
     def cdf(y: Any, eta: Floats) -> Floats:
-        return family.cdf(y + np.zeros(len(rows)), eta, **given)
+        return likelihood.cdf(y + np.zeros(len(rows)), eta, **given)
 
-    whole = np.full(len(rows), family._discrete)
-    if not family._discrete:  # a user's family does not say, but a cdf that jumps between two level stretches does
+    whole = np.full(len(rows), likelihood.discrete)
+    if not likelihood.discrete:  # a user's family does not say, but a cdf that jumps between two level stretches does
         count = np.round(guide.mean_given(middle))
         before, at = cdf(np.nextafter(count, -np.inf) - 1e-13, middle), cdf(count, middle)
         whole = (cdf(count - 0.99, middle) == before) & (before < at) & (at == cdf(count + 0.99, middle))
         whole &= cdf(count, high) == cdf(count + 0.99, high)
-    positive = (family._link.name != "identity") & (cdf(-1e-300, low) == 0)
-    proportion = positive & (family._link.name != "log") & (cdf(1.0, high) == 1)
-    return Axis(whole, positive, proportion), positive & (cdf(0.0, low) > 0)
+    positive = (likelihood.link.name != "identity") & (cdf(-1e-300, low) == 0)
+    proportion = positive & (likelihood.link.name != "log") & (cdf(1.0, high) == 1)
+    return SearchScale(whole, positive, proportion), positive & (cdf(0.0, low) > 0)
 
 
-def _first_guess(guide: Predictive, axis: Axis) -> tuple[Floats, Floats]:
+def _first_guess(guide: Predictive, axis: SearchScale) -> tuple[Floats, Floats]:
     """The centre and the spread of y on its axis, by the delta method."""
     eta, sd = guide.eta.means[:, 0], guide.eta.sds[:, 0]
-    mean, noise = guide.mean_given(eta), np.sqrt(guide.family.variance(eta, **guide.given(slice(None), 0)))
+    mean, noise = guide.mean_given(eta), np.sqrt(guide.likelihood.variance(eta, **guide.given(slice(None), 0)))
     centre = axis.forward(mean)
     spread = np.hypot(axis.forward(mean + noise) - centre, axis.forward(guide.mean_given(eta + sd)) - centre)
     return centre, np.where(np.isfinite(spread) & (spread > 0), spread, 1.0)
@@ -142,34 +141,36 @@ def _quantiles(predictive: Predictive, probs: Floats) -> Floats:
     result[rows, which] = invert(lambda y, at: predictive.cdf(y, rows[at]), scores, axis, y, spread)[0]
     if np.isnan(result).any():
         raise FitError(
-            f"The quantiles of a new observation could not be found. {type(predictive.family).__name__}.cdf must rise "
+            f"The quantiles of a new observation could not be found. {predictive.likelihood.name}.cdf must rise "
             "from 0 to 1 and be a number for every real y."
         )
     return result
 
 
 def with_normal_noise(
-    eta: Components, hyper: Mapping[str, Floats], columns: Mapping[str, Floats]
-) -> tuple[Components, Ints]:
-    """η plus the noise of a Gaussian or lognormal likelihood, and the rows in which skewness makes that inexact."""
-    noise = Gaussian().variance(eta.means, **hyper, **{role: values[:, None] for role, values in columns.items()})
-    return replace(eta, sds=np.sqrt(eta.sds**2 + noise)), np.flatnonzero((eta.bends != 0) & noise.any(axis=1))
+    likelihood: Likelihood, eta: Components, hyper: Mapping[str, Floats], columns: Mapping[str, Floats]
+) -> tuple[LinkedMean, Ints]:
+    """A new y as the inverse link of η plus normal noise, and the rows in which skewness makes that inexact."""
+    given = {**hyper, **{role: values[:, None] for role, values in columns.items()}}
+    noise = np.broadcast_to(likelihood.noise_variance(**given), eta.means.shape)
+    noisy = replace(eta, sds=np.sqrt(eta.sds**2 + noise))
+    return LinkedMean(noisy, likelihood.link), np.flatnonzero((eta.bends != 0) & noise.any(axis=1))
 
 
 def observation_summary(
-    family: Family, eta: Components, hyper: Mapping[str, Floats], columns: Mapping[str, Floats], probs: Floats
+    likelihood: Likelihood, eta: Components, hyper: Mapping[str, Floats], columns: Mapping[str, Floats], probs: Floats
 ) -> Floats:
     """Mean, sd and quantiles of y, of shape (r, 2 + len(probs)). `hyper` has a value for each of η's components."""
     result = np.empty((len(eta.means), 2 + len(probs)))
     left = np.arange(len(result))
-    if type(family) in (Gaussian, LogNormal):
+    if likelihood.has_normal_noise:
         # Normal noise on the link scale only widens each component, unless another likelihood has skewed it.
-        noisy, left = with_normal_noise(eta, hyper, columns)
-        result = noisy.summary(probs, family._link)
+        noisy, left = with_normal_noise(likelihood, eta, hyper, columns)
+        result = noisy.summary(probs)
     reach, step = 3.3 + max(np.abs(ndtri(probs)).max(), 2), max(BLOCK // len(eta.weights), 1)
     for start in range(0, len(left), step):
         rows = left[start : start + step]
-        predictive = Predictive(family, eta.take(rows), hyper, {k: v[rows] for k, v in columns.items()}, reach)
+        predictive = Predictive(likelihood, eta.take(rows), hyper, {k: v[rows] for k, v in columns.items()}, reach)
         with np.errstate(all="ignore"):
             result[rows] = np.column_stack([*predictive.moments(), _quantiles(predictive, probs)])
     return result

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spdekit.common.arrays import Floats, Ints
-from spdekit.posterior.marginals.components import Components, skewed
+from spdekit.posterior.marginals.components import Components, skewed, skewed_slope, unskewed
 
 STEP = 0.5  # of the trapezoid rule, in the mapped variable
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -35,14 +35,6 @@ def steepest(step: Callable[[Floats, Ints], Floats], low: Floats, high: Floats) 
     share = np.where(sloping, (left - half) / (left - right), 0.5)
     width = np.where(sloping, change * (high - low) / np.abs(left - right) / np.sqrt(2 * np.pi), np.inf)
     return low + share * (high - low), width
-
-
-def _unskewed(x: Floats, bends: Floats) -> tuple[Floats, Floats]:
-    """The z for which ``skewed(z, bends)`` is x, and the slope there."""
-    slope = (skewed(1.0, bends) - skewed(-1.0, bends)) / 2
-    t = (x - skewed(0.0, bends)) / slope + 2 * bends  # z + b √(z² + 4)
-    z = (t - bends * np.sqrt(t**2 + 4 * (1 - bends**2))) / (1 - bends**2)
-    return z, slope * (1 + bends * z / np.sqrt(z**2 + 4))
 
 
 def _graded(centre: Floats, fine: Floats, coarse: Floats, reach: float) -> tuple[Ints, Floats, Floats]:
@@ -76,8 +68,8 @@ def steep_rule(
     """
     means, sds, count = eta.means.ravel(), eta.sds.ravel(), len(eta.weights)
     bends = np.repeat(eta.bends, count)
-    at, slope = _unskewed(np.clip(np.nan_to_num((np.repeat(centre, count) - means) / sds), -20, 20), bends)
-    fine = np.fmin(widths.ravel(), coarsest) / (sds * slope)
+    at = unskewed(np.clip(np.nan_to_num((np.repeat(centre, count) - means) / sds), -20, 20), bends)
+    fine = np.fmin(widths.ravel(), coarsest) / (sds * skewed_slope(at, bends))
     is_steep = fine < 3 + 10 * np.abs(bends)
     steep, gentle = np.flatnonzero(is_steep), np.flatnonzero(~is_steep)
     coarse = np.clip(coarsest / sds[steep], 0.05, 1 - np.abs(bends[steep]) / 2) / STEP

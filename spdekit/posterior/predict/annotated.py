@@ -49,7 +49,7 @@ class Annotated(Target):
             self._attached[key] = self._column(given, argument)
         else:
             self._attached[key], self.dataset = None, self.dataset.assign({key: self._variable(given, argument)})
-            self._raster = RasterTable(self.dataset, [*self._raster._sources, key], coordinates=self.pairs)
+            self._raster = RasterTable(self.dataset, [*self._raster.sources, key], coordinates=self.pairs)
             self.size = self._raster.size
         return key
 
@@ -105,7 +105,7 @@ class Annotated(Target):
                 raise InputError(f"{argument} is not on the raster's coordinates. Put it there with reindex_like.")
             return given.variable.to_base_variable()
         cells: Any = self._raster
-        return xr.Variable(cells._dims, _array(given, cells._shape, argument))
+        return xr.Variable(cells.dims, _array(given, cells.shape, argument))
 
 
 def _array(given: Any, shape: tuple[int, ...], argument: str) -> Any:

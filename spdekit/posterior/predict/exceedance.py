@@ -6,14 +6,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from spdekit.common.arrays import Floats
-from spdekit.errors import warn
-from spdekit.families import Gaussian, LogNormal
-from spdekit.families.links import Link
-from spdekit.posterior.marginals.components import Components, unskewed
+from spdekit.common.notices import warn
+from spdekit.posterior.marginals.components import Components
 from spdekit.posterior.mixture import Posterior
+from spdekit.posterior.observations.means import mean_of
 from spdekit.posterior.observations.predictive import BLOCK, Predictive, with_normal_noise
 from spdekit.posterior.predict.annotated import Annotated
 from spdekit.posterior.predict.prediction import family_hyper, marginals
@@ -21,7 +19,7 @@ from spdekit.posterior.predict.targets import Chunk, Target
 from spdekit.posterior.sampling.draws import ROWS, Joint
 
 
-def check_units(posterior: Posterior, target: Target, threshold: Any) -> None:
+def _check_units(posterior: Posterior, target: Target, threshold: Any) -> None:
     """With ``log(zinc) ~ ...``, a limit in the units of zinc would give a map of zeros that looks like good news."""
     part = posterior.specification.parts[target.key]
     response = part.formula.response
@@ -32,35 +30,23 @@ def check_units(posterior: Posterior, target: Target, threshold: Any) -> None:
     far = not 2 * low - high <= limit <= 2 * high - low
     if far and raw.dtype.kind in "iuf" and raw.min() <= limit <= raw.max():
         warn(
+            "threshold",
             f"The threshold {limit:g} looks like a value of {name}, but it is compared with {response.text}, which "
-            f"runs from {low:.4g} to {high:.4g} in the data. Transform it in the same way."
+            f"runs from {low:.4g} to {high:.4g} in the data. Transform it in the same way.",
         )
 
 
-def _tail(eta: Components, limit: Floats, sign: int) -> Floats:
-    """P(sign × η > sign × limit), by inverting `skewed` in each component."""
-    with np.errstate(all="ignore"):
-        standard = np.clip(np.nan_to_num((limit[:, None] - eta.means) / eta.sds, nan=sign * 1e6), -1e6, 1e6)
-    return ndtr(-sign * unskewed(standard, eta.bends[:, None])) @ eta.weights
-
-
-def _on_link(link: Link, mean: Floats) -> Floats:
-    """The link, which is infinite beyond the range of the mean."""
-    with np.errstate(all="ignore"):
-        return link.forward(mean if link.name == "identity" else np.clip(mean, 0, link.inverse(np.inf)))
-
-
 def _observation_tail(target: Target, chunk: Chunk, eta: Components, hyper: Any, limit: Floats, sign: int) -> Floats:
-    family, result, left = target.family, np.empty(len(limit)), np.arange(len(limit))
-    if type(family) in (Gaussian, LogNormal):
-        noisy, left = with_normal_noise(eta, hyper, chunk.columns)
-        result = _tail(noisy, _on_link(family._link, limit), sign)
+    likelihood, result, left = target.likelihood, np.empty(len(limit)), np.arange(len(limit))
+    if likelihood.has_normal_noise:
+        noisy, left = with_normal_noise(likelihood, eta, hyper, chunk.columns)
+        result = noisy.tail(limit, sign)
     # Strictly below a count is at or below anything just short of it.
     at = limit if sign > 0 else np.nextafter(limit, -np.inf)
     left, step = left[~np.isnan(limit[left])], max(BLOCK // len(eta.weights), 1)
     for start in range(0, len(left), step):
         rows = left[start : start + step]
-        predictive = Predictive(family, eta.take(rows), hyper, {k: v[rows] for k, v in chunk.columns.items()}, 7.0)
+        predictive = Predictive(likelihood, eta.take(rows), hyper, {k: v[rows] for k, v in chunk.columns.items()}, 7.0)
         with np.errstate(all="ignore"):
             below = predictive.cdf(np.clip(at[rows], -1e300, 1e300), np.arange(len(rows)))
         result[rows] = 1 - below if sign > 0 else below
@@ -72,13 +58,11 @@ def _chances(posterior: Posterior, target: Target, limits: Floats, sign: int) ->
     for chunk, eta in marginals(posterior, target):
         limit = limits[chunk.positions]
         if target.scale == "link":
-            found = _tail(eta, limit, sign)
+            found = eta.tail(limit, sign)
         elif target.scale == "observation":
             found = _observation_tail(target, chunk, eta, hyper, limit, sign)
         else:
-            shift, multiple = target.family._mean_form(**hyper, **chunk.columns)
-            unit = _on_link(target.family._link, limit / np.where(multiple > 0, multiple, 1.0))
-            found = np.where(multiple > 0, _tail(eta.shifted(shift), unit, sign), sign * limit < 0)
+            found = mean_of(target.likelihood, eta, hyper, chunk.columns).tail(limit, sign)
         result[chunk.positions] = np.where(np.isnan(limit), np.nan, np.clip(found, 0, 1))
     return result
 
@@ -98,6 +82,8 @@ def _attrs(target: Target) -> dict[str, Any]:
 
 
 def exceedance(posterior: Posterior, target: Annotated, threshold: Any) -> Any:
+    """For each row by itself, the probability of being above the threshold."""
+    _check_units(posterior, target, threshold)
     chances = _chances(posterior, target, _limits(target, threshold), 1)
     result = target.wrap({"probability": chances})["probability"]
     result.attrs.update(_attrs(target))
@@ -112,6 +98,7 @@ def excursions(
     A draw passes on exactly those sets that stop short of its likeliest failing row. So one number for each draw, the p
     of that row, gives F everywhere, and the draws need never be kept.
     """
+    _check_units(posterior, target, threshold)
     limits = _limits(target, threshold)
     posterior = posterior.extended(target.design(posterior.specification))
     joint, chances, failures = Joint(posterior, n, rng), _chances(posterior, target, limits, sign), []

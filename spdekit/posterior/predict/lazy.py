@@ -17,10 +17,11 @@ from typing import Any
 import numpy as np
 
 from spdekit.common.arrays import Floats, Ints
+from spdekit.common.notices import warn
 from spdekit.design.design import Predictor
 from spdekit.design.formula import Call
 from spdekit.design.table import Table
-from spdekit.errors import SpdekitWarning, warn
+from spdekit.errors import SpdekitWarning
 from spdekit.io.rasters.table import RasterTable, is_raster
 from spdekit.linalg.products import pairs
 from spdekit.posterior.marginals.components import COLUMNS, probabilities
@@ -37,17 +38,17 @@ def is_lazy(new: Any) -> bool:
     return dask is not None and is_raster(new) and dask.is_dask_collection(new)
 
 
-class Cells(RasterTable):
+class RasterWindow(RasterTable):
     """Some variables of a raster, read as it reads them: what its axes and units are is decided once, on the whole."""
 
     def __init__(self, whole: RasterTable, variables: Mapping[str, Any], sizes: Mapping[Hashable, int]) -> None:
         import xarray as xr
 
-        self._raster = xr.Dataset(coords=xr.Coordinates(variables, indexes={}))
-        self._sources = {column: name for column, name in whole._sources.items() if name in variables}
-        self._factors, self.crs = whole._factors, whole.crs
-        self._dims, self._shape = tuple(sizes), tuple(sizes.values())
-        self.size = int(np.prod(self._shape))
+        self.dataset = xr.Dataset(coords=xr.Coordinates(variables, indexes={}))
+        self.sources = {column: name for column, name in whole.sources.items() if name in variables}
+        self.factors, self.crs = whole.factors, whole.crs
+        self.dims, self.shape = tuple(sizes), tuple(sizes.values())
+        self.size = int(np.prod(self.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ class Job:
 
     posterior: Posterior
     target: Target
-    cells: Cells
+    cells: RasterWindow
     sources: dict[str, str]  # the variable behind each column
     lazy: dict[str, tuple[Any, dict[Any, Any]]]  # dimensions and attributes
     level: float
@@ -69,23 +70,23 @@ class Job:
 
     def tables(self, varying: Collection[str]) -> Iterator[Table]:
         """The cells, but only the first along a dimension that none of these variables has."""
-        variables = self.cells._raster.variables
+        variables = self.cells.dataset.variables
         spanned = {dim for name in varying for dim in variables[name].dims}
-        sizes = {dim: n if dim in spanned else 1 for dim, n in zip(self.cells._dims, self.cells._shape, strict=True)}
+        sizes = {dim: n if dim in spanned else 1 for dim, n in zip(self.cells.dims, self.cells.shape, strict=True)}
         cells = self.window({dim: slice(0, n) for dim, n in sizes.items()}, {})
         for start in range(0, cells.size, ROWS):
             yield Table(cells.table(start, start + ROWS), crs=cells.crs, raster=True)
 
-    def window(self, cuts: Mapping[Hashable, slice], loaded: Mapping[str, Any]) -> Cells:
-        held = {str(name): v.isel(cuts, missing_dims="ignore") for name, v in self.cells._raster.variables.items()}
+    def window(self, cuts: Mapping[Hashable, slice], loaded: Mapping[str, Any]) -> RasterWindow:
+        held = {str(name): v.isel(cuts, missing_dims="ignore") for name, v in self.cells.dataset.variables.items()}
         whole = copy.copy(self.cells)
-        whole._sources = self.sources
-        return Cells(whole, {**held, **loaded}, {dim: cut.stop - cut.start for dim, cut in cuts.items()})
+        whole.sources = self.sources
+        return RasterWindow(whole, {**held, **loaded}, {dim: cut.stop - cut.start for dim, cut in cuts.items()})
 
     def warn_once(self, kind: str, message: str) -> None:
         """Once in each process. A worker's warnings go unseen unless they are sent to its client."""
         mine = object()
-        if self.warned.setdefault(kind, mine) is not mine:
+        if self.warned.setdefault(message, mine) is not mine:
             return
         distributed = sys.modules.get("distributed")
         try:
@@ -95,7 +96,7 @@ class Job:
         if distributed is not None and remote:
             distributed.warn(message, SpdekitWarning)
         else:
-            warn(message)
+            warn(kind, message)
 
 
 def _only(predictor: Predictor, calls: Sequence[Call]) -> Predictor:
@@ -135,7 +136,7 @@ def _predict_chunk(job: Job, *arrays: Any) -> Floats:
     """`arrays` are the chunk's positions along each dimension, and then its part of each Dask array."""
     import xarray as xr
 
-    dims = job.cells._dims
+    dims = job.cells.dims
     cuts = {dim: slice(at[0], at[-1] + 1) if len(at) else slice(0, 0) for dim, at in zip(dims, arrays, strict=False)}
     parts = zip(job.lazy.items(), arrays[len(dims) :], strict=True)
     cells = job.window(cuts, {name: xr.Variable(own, values, attrs) for (name, (own, attrs)), values in parts})
@@ -143,18 +144,18 @@ def _predict_chunk(job: Job, *arrays: Any) -> Floats:
     target._raster, target.size = cells, cells.size
     result = prediction.summaries(job.posterior, target, job.level, tally)
     for cause, remedy in tally._counts:
-        job.warn_once(cause, f"Some results are NaN. {cause} in some cells. {remedy}")
+        job.warn_once("unpredicted", f"Some results are NaN. {cause} in some cells. {remedy}")
     if prediction.count_wild(result, target, job.level):
-        job.warn_once("wild", f"In some cells {prediction.WILD}")
-    return result.reshape(len(COLUMNS), *cells._shape)
+        job.warn_once("far_tail", f"In some cells {prediction.WILD}")
+    return result.reshape(len(COLUMNS), *cells.shape)
 
 
 def _chunks(raster: RasterTable) -> dict[Hashable, tuple[int, ...]]:
     """Along each dimension, the finest chunks of the variables that are read, or else of any variable."""
-    variables = raster._raster.variables
-    read = [variables[name] for name in raster._sources.values()]
+    variables = raster.dataset.variables
+    read = [variables[name] for name in raster.sources.values()]
     chunks = {}
-    for dim, size in zip(raster._dims, raster._shape, strict=True):
+    for dim, size in zip(raster.dims, raster.shape, strict=True):
         options = [[v.chunksizes[dim] for v in group if dim in v.chunksizes] for group in (read, variables.values())]
         chunks[dim] = max(options[0] or options[1] or [(size,)], key=len)
     return chunks
@@ -167,21 +168,21 @@ def predict(posterior: Posterior, target: Target, level: float) -> Any:
 
     probabilities(level)  # a bad level fails now, not in a task
     raster = target._raster
-    if raster is None or not raster._dims or not raster.size:
+    if raster is None or not raster.dims or not raster.size:
         return prediction.predict(posterior, target, level)
-    variables = {name: raster._raster.variables[name] for name in raster._sources.values()}
+    variables = {name: raster.dataset.variables[name] for name in raster.sources.values()}
     lazy = {name: variable for name, variable in variables.items() if variable.chunks is not None}
     held = {name: variable for name, variable in variables.items() if name not in lazy}
     bare = copy.copy(target)
     bare._raster = None  # or the raster's whole graph would travel with the job
-    cells = Cells(raster, held, dict(zip(raster._dims, raster._shape, strict=True)))
-    job = Job(posterior, bare, cells, raster._sources, {name: (v.dims, v.attrs) for name, v in lazy.items()}, level)
+    cells = RasterWindow(raster, held, dict(zip(raster.dims, raster.shape, strict=True)))
+    job = Job(posterior, bare, cells, raster.sources, {name: (v.dims, v.attrs) for name, v in lazy.items()}, level)
 
     # The job is one node of the graph, which a scheduler copies to each worker once. Naming it saves hashing it.
     token = uuid.uuid4().hex
     given = dask.delayed(job, name=f"spdekit-fit-{token}", traverse=False)
     arguments: list[Any] = [dask.delayed(_settle)(given, dask_key_name=f"spdekit-settle-{token}"), None]
-    chunks, axis = _chunks(raster), {dim: k + 1 for k, dim in enumerate(raster._dims)}
+    chunks, axis = _chunks(raster), {dim: k + 1 for k, dim in enumerate(raster.dims)}
     for dim, sizes in chunks.items():
         arguments += [da.arange(sum(sizes), chunks=(sizes,)), (axis[dim],)]
     for variable in lazy.values():
@@ -197,6 +198,6 @@ def predict(posterior: Posterior, target: Target, level: float) -> Any:
         dtype=float,
     )
     frame = raster.wrap(
-        dict.fromkeys(COLUMNS, np.broadcast_to(np.nan, raster._shape)), prediction.attributes(target, level)
+        dict.fromkeys(COLUMNS, np.broadcast_to(np.nan, raster.shape)), prediction.attributes(target, level)
     )
     return frame.copy(deep=False, data={name: result[k] for k, name in enumerate(COLUMNS)})

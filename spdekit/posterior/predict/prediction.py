@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from spdekit.common.arrays import Floats
-from spdekit.errors import warn
+from spdekit.common.notices import warn
 from spdekit.hyper.parameter import by_name
 from spdekit.linalg import blas_threads
 from spdekit.linalg.products import pairs
 from spdekit.posterior.marginals.components import COLUMNS, Components, probabilities
 from spdekit.posterior.mixture import Posterior
+from spdekit.posterior.observations.means import mean_of
 from spdekit.posterior.observations.predictive import observation_summary
 from spdekit.posterior.predict.targets import Chunk, Tally, Target
 
@@ -69,9 +70,8 @@ def _summary(posterior: Posterior, target: Target, chunk: Chunk, eta: Components
         return eta.summary(probs)
     hyper = family_hyper(posterior, target.key)
     if target.scale == "observation":
-        return observation_summary(target.family, eta, hyper, chunk.columns, probs)
-    shift, multiple = target.family._mean_form(**hyper, **chunk.columns)
-    return eta.shifted(shift).summary(probs, target.family._link) * np.reshape(multiple, (-1, 1))
+        return observation_summary(target.likelihood, eta, hyper, chunk.columns, probs)
+    return mean_of(target.likelihood, eta, hyper, chunk.columns).summary(probs)
 
 
 def summaries(posterior: Posterior, target: Target, level: float, tally: Tally | None = None) -> Floats:
@@ -93,7 +93,7 @@ def count_wild(result: Floats, target: Target, level: float) -> int:
 
 def warn_if_wild(result: Floats, target: Target, level: float) -> None:
     if wild := count_wild(result, target, level):
-        warn(f"In {wild:,} rows or cells {WILD}")
+        warn("far_tail", f"In {wild:,} rows or cells {WILD}")
 
 
 def attributes(target: Target, level: float) -> dict[str, Any]:

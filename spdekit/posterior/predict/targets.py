@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spdekit.assembly.parts import SOLE, check_effects, family_columns, stack_table
+from spdekit.assembly.blueprint import SOLE
+from spdekit.assembly.parts import check_effects, family_columns
 from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Floats
+from spdekit.common.notices import warn
 from spdekit.design.design import Design, Rows
 from spdekit.design.expressions import any_of, check_columns
 from spdekit.design.places import from_raster, located
-from spdekit.design.stack import Stack
+from spdekit.design.stack import Stack, table_of
 from spdekit.design.table import Fault, Table, as_frame
-from spdekit.errors import InputError, listing, warn
+from spdekit.errors import InputError, listing
 from spdekit.geo.axes import as_dataset, warn_of_fill
 from spdekit.geo.grids import MAX_CELLS
 from spdekit.io.rasters.table import RasterTable, is_raster
@@ -47,7 +49,7 @@ def choose_part(specification: Specification, new: Any, part: Any, scale: str) -
     if part is not None or (isinstance(new, str) and new in keys):
         return new if part is None else part
     alike = scale == "link" and new is not None and len(set(specification.predictors.values())) == 1
-    if len(keys) > 1 and not (alike and not any(p.family._roles(scale, True) for p in specification.parts.values())):
+    if len(keys) > 1 and not (alike and not any(p.likelihood.roles(scale, True) for p in specification.parts.values())):
         raise InputError(f"The model has several likelihoods. Say which one with part=, one of {listing(keys)}.")
     return keys[0]
 
@@ -69,9 +71,9 @@ class Target:
         if scale == "observation" and terms is not None:
             raise InputError("A new observation depends on all terms. Leave terms out, or use scale='link'.")
         self.scale, self.key = scale, choose_part(specification, new, part, scale)
-        self.predictor, self.family = specification.predictors[self.key], specification.parts[self.key].family
+        self.predictor, self.likelihood = specification.predictors[self.key], specification.parts[self.key].likelihood
         self.terms = self.predictor.select(terms)
-        self._roles = self.family._roles(scale, self.terms is None or "offset" in self.terms)
+        self._roles = self.likelihood.roles(scale, self.terms is None or "offset" in self.terms)
         self._raster: RasterTable | None = None
         self._places = specification.design.places(self.predictor, self.terms, specification.parts[self.key].table)
         if is_raster(new):
@@ -84,13 +86,13 @@ class Target:
 
     def _as_raster(self, new: Any) -> RasterTable:
         for role in self._roles:
-            if (name := self.family._columns[role]) not in new.variables and role in _UNITS:
+            if (name := self.likelihood.columns[role]) not in new.variables and role in _UNITS:
                 remedy = f"at={{{name!r}: 1}}" if INSIDE in new else f"raster.assign({{{name!r}: 1}})"
                 raise InputError(
-                    f"{type(self.family).__name__}({role}={name!r}) needs {name!r} on the raster. Set it to 1 to "
+                    f"{self.likelihood.name}({role}={name!r}) needs {name!r} on the raster. Set it to 1 to "
                     f"predict {_UNITS[role]}, with {remedy}."
                 )
-        columns = [*self.predictor.columns(self.terms), *(self.family._columns[role] for role in self._roles)]
+        columns = [*self.predictor.columns(self.terms), *(self.likelihood.columns[role] for role in self._roles)]
         pairs = list(dict.fromkeys((place.names[0], place.names[-1]) for place in self._places if place.names))
         placed = {name for pair in pairs for name in pair}
         self._unscreened = {name for name in columns if name in new.data_vars and name not in placed}
@@ -112,16 +114,16 @@ class Target:
                     f"new={new!r} would be a stack's tag, but the model was not fitted to a stack. Read a file with "
                     "sk.read_table or sk.read_raster."
                 )
-            return stack_table(specification.stack, new)
+            return table_of(specification.stack, new)
         if isinstance(new, Stack):
-            return self._completed(stack_table(new), specification.stack)
+            return self._completed(table_of(new), specification.stack)
         return Table(located(as_frame(new, "new"), self._places))
 
     def _completed(self, table: Table, fitted: Stack | None) -> Table:
         """A name that a new stack lacks is no effect, as after a join, unless it looks misspelt or misplaced."""
         needed, effects = self.predictor.columns(self.terms), table.covariates
         absent = [name for name in needed if name not in effects.columns]
-        known = () if fitted is None else stack_table(fitted).covariates.columns
+        known = () if fitted is None else table_of(fitted).covariates.columns
         if effects.columns.isin(known).all() and not table.data.columns.isin(absent).any():
             return replace(table, effects=effects.reindex(columns=[*effects.columns, *absent]))
         check_effects(table, needed)
@@ -146,7 +148,7 @@ class Target:
 
     def chunk(self, specification: Specification, positions: Any, table: Table) -> Chunk:
         rows = self._rows_of(specification.design, table)
-        columns, faults = family_columns(self.family, table.data, roles=self._roles)
+        columns, faults = family_columns(self.likelihood, table.data, roles=self._roles)
         rows = replace(rows, faults=rows.faults + faults)
         A, offset = specification.linear(rows)
         if not rows.usable.all():
@@ -154,7 +156,7 @@ class Target:
             positions, A, offset = positions[kept], A[kept], offset[kept]
             columns = {role: values[kept] for role, values in columns.items()}
         if self.terms is None or "offset" in self.terms:
-            offset = offset + self.family._offset(**columns)
+            offset = offset + self.likelihood.offset(**columns)
         return Chunk(positions, A, offset, columns, _surprising(rows.faults, len(table)))
 
     def _rows_of(self, design: Design, table: Table) -> Rows:
@@ -199,4 +201,4 @@ class Tally:
         causes = [f"{cause} in {count:,} rows or cells. {remedy}" for (cause, remedy), count in self._counts.items()]
         hint = " As most are outside, check units, CRS and column order." if self._outside > self._usable else ""
         if causes:
-            warn(f"Some results are NaN. {' '.join(causes[:3])}{hint}")
+            warn("unpredicted", f"Some results are NaN. {' '.join(causes[:3])}{hint}")

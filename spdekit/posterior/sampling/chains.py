@@ -11,7 +11,8 @@ import pandas as pd
 
 from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Floats
-from spdekit.errors import InputError, listing, warn
+from spdekit.common.notices import warn
+from spdekit.errors import InputError, listing
 from spdekit.inference.mcmc.convergence import diagnose
 from spdekit.posterior.marginals.components import COLUMNS, probabilities
 
@@ -29,20 +30,23 @@ def check_size(chains: int, draws: int, width: int) -> None:
 
 
 def _effects(
-    specification: Specification, x: Floats, dims: tuple[str, ...], scales: Mapping[str, Floats]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    variables: dict[str, Any] = {}
-    coords: dict[str, Any] = {}
-    for name, support in specification.design.supports.items():
+    specification: Specification, x: Floats, h: Floats, dims: tuple[str, ...], copies: bool
+) -> tuple[dict[str, tuple[tuple[str, ...], Floats]], dict[str, object]]:
+    """The variables of the effects as they enter the linear predictor, and their coordinates."""
+    design, variables = specification.design, {}
+    for name in design.effects if copies else design.supports:
+        source = design.copies.get(name, name)
+        values = x[..., design.slices[source]]
+        if design.varies(name):
+            values = values * specification.design_blocks[name].at_each(h).T.reshape(*x.shape[:-1], -1)
+        variables[name] = ((*dims, f"{source}_index"), values)
+    coords: dict[str, object] = {}
+    for name, support in design.supports.items():
         dim, labels = f"{name}_index", support.labels()
-        variables[name] = ((*dims, dim), x[..., specification.design.slices[name]])
         if isinstance(labels, pd.MultiIndex):  # flat coordinates, which NetCDF can hold
             coords |= {f"{name}_{level}": (dim, labels.get_level_values(level).to_numpy()) for level in labels.names}
         else:
             coords[dim] = labels.to_numpy()
-    for name, scale in scales.items():
-        over, values = variables[specification.design.copies[name]]
-        variables[name] = (over, scale[..., None] * values)
     return variables, coords
 
 
@@ -52,19 +56,22 @@ def labelled(
     x: Floats,
     dims: tuple[str, ...],
     taken: Collection[Any] = (),
-    scales: Mapping[str, Floats] | None = None,
+    h: Floats | None = None,
 ) -> Any:
     """A Dataset of the fixed effects, hyperparameters and effects, from arrays over (*dims, component).
 
-    A name that is in use, or `taken`, gets the prefix "fixed." or "effect.". Copies appear if they have `scales`.
+    A name that is in use, or `taken`, gets the prefix "fixed." or "effect.". `h` has, in columns, the natural
+    hyperparameters at which each x was drawn. Without it those are `thetas`, and copies are left out.
     """
     import xarray as xr
 
     coefficients = specification.coefficients
     beta = x[..., specification.design.n_random :] @ coefficients.T.T + coefficients.mean
     scalars = dict(zip(coefficients.names, np.moveaxis(beta, -1, 0), strict=True))
-    scalars |= specification.hyper.reported(thetas.reshape(math.prod(x.shape[:-1]), thetas.shape[-1]).T)
-    effects, coords = _effects(specification, x, dims, scales or {})
+    thetas = thetas.reshape(math.prod(x.shape[:-1]), thetas.shape[-1]).T
+    scalars |= specification.hyper.reported(thetas)
+    drawn_at = specification.hyper.natural(thetas) if h is None else h
+    effects, coords = _effects(specification, x, drawn_at, dims, copies=h is not None)
     effects = {f"effect.{name}" if name in {*dims, *taken} else name: v for name, v in effects.items()}
     used = {*effects, *coords, *dims, *taken}
     variables = {
@@ -82,7 +89,10 @@ def as_dataset(specification: Specification, thetas: Floats, x: Floats, attrs: M
         variable.attrs.update(r_hat=float(np.fmax.reduce(r_hat)), ess=float(np.fmin.reduce(size)))
     poor = [name for name, v in dataset.data_vars.items() if v.attrs["r_hat"] > 1.05 or v.attrs["ess"] < 100]
     if poor:
-        warn(f"The chains have not mixed for {listing(poor)}: R-hat is above 1.05 or ESS below 100. Take more draws.")
+        warn(
+            "mixing",
+            f"The chains have not mixed for {listing(poor)}: R-hat is above 1.05 or ESS below 100. Take more draws.",
+        )
     return dataset
 
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
+from spdekit.common.arguments import as_count
 from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.design.table import Table
 from spdekit.errors import InputError
 from spdekit.hyper.parameter import by_name
 from spdekit.linalg import blas_threads
@@ -21,6 +23,7 @@ from spdekit.posterior.sampling.chains import MAX_VALUES
 BATCH = 25_000_000  # latent values × draws held at once; each batch costs a pass over the target
 BLOCK = 250_000  # rows × draws evaluated at once
 ROWS = 100_000  # read and located at once
+FEWEST_DRAWS = 20
 MOST_SKEW = 0.9  # as in the marginals
 
 _Z, _W = normal_rule(0.25, 40)
@@ -37,6 +40,12 @@ def check_values(n: int, width: int, what: str, remedy: str) -> None:
         raise InputError(f"{n:,} draws of {width:,} {what} would pass the limit of {MAX_VALUES:,} numbers. {remedy}")
 
 
+def enough_draws(n: int) -> int:
+    if as_count(n, "n") < FEWEST_DRAWS:
+        raise InputError(f"n must be at least {FEWEST_DRAWS} for the draws to say anything about a tail, not {n}.")
+    return int(n)
+
+
 def _observed_variances(posterior: Posterior, k: int) -> Floats:
     A = posterior.problem.design(posterior.h[:, k])
     return np.maximum(row_quadratics(posterior.system.pattern, posterior.covariances[:, [k]], A)[0][:, 0], 1e-100)
@@ -46,7 +55,7 @@ def _skewness_per_sd(posterior: Posterior) -> Floats:
     """The first-order skewness of each observation's η over its sd, which changes little with θ."""
     k = posterior.central
     return (
-        posterior._third_cumulant(posterior.problem.design(posterior.h[:, k])) / _observed_variances(posterior, k) ** 2
+        posterior.third_cumulant(posterior.problem.design(posterior.h[:, k])) / _observed_variances(posterior, k) ** 2
     )
 
 
@@ -91,7 +100,13 @@ class Batch:
     def _block(self) -> int:
         return max(BLOCK // len(self.draws), 1)
 
-    def tables(self, target: Target) -> Iterator[tuple[Any, Any]]:
+    @cached_property
+    def _loaded(self) -> dict[str, Floats]:
+        """For each term whose design depends on θ, its latent values times each draw's loadings."""
+        designs = self.posterior.problem.designs
+        return {name: block.at_each(self.h) * self.x[block.columns] for name, block in designs.items()}
+
+    def tables(self, target: Target) -> Iterator[tuple[Ints, Table]]:
         """The target's rows, cut only between blocks."""
         return target.tables(max(ROWS // self._block, 1) * self._block)
 
@@ -114,22 +129,20 @@ class Batch:
             else:
                 yield chunk.positions[rows[kept]], self._evaluate(target, chunk, rows[kept], None)
 
-    def _evaluate(self, target: Target, chunk: Chunk, rows: Ints, rng: Any) -> Floats:
+    def _evaluate(self, target: Target, chunk: Chunk, rows: Ints, rng: np.random.Generator | None) -> Floats:
         hyper, A = self.posterior.specification.hyper, chunk.A[rows]
         eta = A.base @ self.x
         eta += chunk.offset[rows, None]
         for name, data in A.parts.items():
-            eta += (A.holding(data) @ self.x) * self.h[hyper.slots[name].start]
+            eta += A.holding(data)[:, self.posterior.problem.designs[name].columns] @ self._loaded[name]
         if target.scale == "link":
             return eta
         given = by_name(hyper.owners[target.key], self.h[hyper.slots[target.key]])
         given |= {role: values[rows, None] for role, values in chunk.columns.items()}
         with np.errstate(over="ignore"):
-            if target.scale == "observation":
-                return target.family.sample(rng, eta, **given)
-            shift, multiple = target.family._mean_form(**given)
-            eta += shift
-            return multiple * target.family._link.inverse(eta)
+            if rng is not None:
+                return target.likelihood.sample(rng, eta, **given)
+            return target.likelihood.mean(eta, **given)
 
 
 class Joint:

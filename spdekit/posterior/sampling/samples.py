@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.posterior.mixture import Posterior
@@ -37,12 +38,19 @@ def _prediction(target: Target, prefix: str, values: Floats) -> Any:
     return template.assign({name: variable})
 
 
+def targets_for(specification: Specification, new: Any, scale: str, terms: Any, part: str | None) -> dict[str, Target]:
+    """What `Fit.sample` predicts, keyed by the prefix of its variable's name. The fitted rows mean every likelihood."""
+    several = new is None and part is None and len(specification.parts) > 1
+    parts = {f"{key}.": key for key in specification.parts} if several else {"": part}
+    return {prefix: Target(specification, new, scale, terms, key) for prefix, key in parts.items()}
+
+
 def sample(posterior: Posterior, targets: Mapping[str, Target], n: int, rng: np.random.Generator) -> Any:
     """`targets` are keyed by the prefix of their variable's name."""
     specification = posterior.specification
     for target in targets.values():
         specification = replace(specification, design=target.design(specification))
-    design, hyper = specification.design, specification.hyper
+    design = specification.design
     copied = sum(design.supports[source].size for source in design.copies.values())
     width = design.n_random + design.n_fixed + copied + sum(target.size for target in targets.values())
     check_values(n, width, "latent values and rows", "Ask for fewer draws or rows, or for totals use aggregate.")
@@ -61,8 +69,7 @@ def sample(posterior: Posterior, targets: Mapping[str, Target], n: int, rng: np.
     predictions = [_prediction(target, prefix, values[prefix]) for prefix, target in targets.items()]
     taken = {name for prediction in predictions for name in (*prediction.variables, *prediction.dims)}
     thetas = draw_thetas(posterior.integral, joint.points, rng)
-    scales = {name: posterior.h[hyper.slots[name].start, joint.points] for name in design.copies}
-    dataset = labelled(posterior.specification, thetas, x, ("draw",), taken, scales)
+    dataset = labelled(posterior.specification, thetas, x, ("draw",), taken, posterior.h[:, joint.points])
     for prediction in predictions:
         dataset = dataset.merge(prediction, compat="no_conflicts", join="exact")
     return dataset.assign_attrs(source="spdekit", scale=next(iter(targets.values())).scale)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,42 +10,45 @@ import numpy as np
 import pandas as pd
 
 from spdekit.assembly.binding import bind
-from spdekit.assembly.parts import SOLE
+from spdekit.assembly.blueprint import SOLE, Blueprint
+from spdekit.assembly.parts import check_keys, is_keyed
 from spdekit.assembly.specification import Specification
 from spdekit.common.arguments import as_generator
 from spdekit.common.arrays import Bools, Floats
+from spdekit.common.names import match_term
 from spdekit.design.expressions import Expression
 from spdekit.design.formula import Formula
-from spdekit.design.stack import Stack
+from spdekit.design.stack import Stack, stack_from, table_of, tags_of
 from spdekit.design.table import as_frame
 from spdekit.errors import InputError, listing
-from spdekit.families.base import Family
-from spdekit.hyper import Parameter
+from spdekit.families.likelihood import Likelihood
+from spdekit.hyper import Hyperparameter
 from spdekit.hyper.parameter import by_name
+from spdekit.inference.problem import design_at
 from spdekit.posterior.predict.targets import Tally, Target
 from spdekit.posterior.sampling.chains import labelled
 from spdekit.posterior.sampling.inverse_response import column_for
 from spdekit.priors import Normal
 
 
-class _Unobserved(Family):
-    """A family as binding sees it when there is no response: its rows spread by about `spread` on the link scale."""
+class _Unobserved(Likelihood):
+    """Stands in for a likelihood when there is no response. Its rows spread by about `spread` on the link scale."""
 
-    def __init__(self, family: Family, spread: float) -> None:
-        super().__init__(family._declared, link=family._link.name, columns=family._columns)
-        self._family, self._spread = family, spread
+    def __init__(self, real: Likelihood, spread: float) -> None:
+        super().__init__(real.family)
+        self._real, self._spread = real, spread
 
     @property
-    def _has_units(self) -> bool:
-        return self._family._has_units
+    def has_units(self) -> bool:
+        return self._real.has_units
 
-    def _parameters(self, scale: float) -> tuple[Parameter, ...]:
-        return self._family._parameters(scale)
+    def parameters(self, scale: float) -> tuple[Hyperparameter, ...]:
+        return self._real.parameters(scale)
 
-    def _invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
-        return self._family._invalid(None, **columns)
+    def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
+        return self._real.invalid(None, **columns)
 
-    def _working(self, y: Floats, **columns: Floats) -> Floats:
+    def guess(self, y: Floats, **columns: Floats) -> Floats:
         return self._spread * np.cos(np.arange(len(y)))
 
 
@@ -55,12 +57,9 @@ class _Sheets:
 
     def __init__(self, formulas: Mapping[str, Formula], data: Any) -> None:
         self._formulas = formulas
-        self._keyed = isinstance(data, Mapping) and any(
-            isinstance(value, pd.DataFrame | Stack | Mapping) for value in data.values()
-        )
-        if self._keyed and set(data) != set(formulas):
-            wanted = "one table" if list(formulas) == [SOLE] else f"the keys {listing(formulas)}"
-            raise InputError(f"The data have the keys {listing(data)}, but the model needs {wanted}.")
+        self._keyed = is_keyed(data)
+        if self._keyed:
+            check_keys(data, formulas)
         self._sources = dict(data) if self._keyed else {SOLE: data}
         self._frames = {
             key: source.data if isinstance(source, Stack) else as_frame(source, "data").copy()
@@ -72,12 +71,12 @@ class _Sheets:
         frame = self._frames[key if self._keyed else SOLE]
         return frame, self._sources[SOLE].index(key) if self._tagged else slice(None)
 
-    def check_responses(self, families: Mapping[str, Family]) -> None:
+    def check_responses(self, likelihoods: Mapping[str, Likelihood]) -> None:
         """A simulated column cannot also be an input, as the other rows would be drawn from its old values."""
         for key, formula in self._formulas.items():
             column_for(formula.response, np.empty(0))
             for other in [key] if self._keyed or self._tagged else self._formulas:
-                inputs = [*families[other]._columns.values()]
+                inputs = [*likelihoods[other].columns.values()]
                 if not isinstance(self._sources[key if self._keyed else SOLE], Stack):
                     inputs += self._formulas[other].covariates if other == key else self._formulas[other].columns
                 if formula.response.columns[0] in inputs:
@@ -106,27 +105,25 @@ class _Sheets:
         found: dict[str, Any] = dict(self._frames)
         for key, source in self._sources.items():
             if isinstance(source, Stack):
-                found[key] = copy.copy(source)
-                found[key]._data = self._frames[key]
+                found[key] = stack_from(replace(table_of(source), data=self._frames[key]), tags_of(source))
         return found if self._keyed else found[SOLE]
 
 
 def _prior_heights(specification: Specification) -> dict[str, float]:
     """A fingerprint of each estimated hyperparameter's prior."""
     return {
-        f"{owner}.{parameter.name}": parameter._density().expand(np.zeros(len(parameter._names)))[0]
+        f"{owner}.{parameter.name}": parameter.density().expand(np.zeros(len(parameter.names)))[0]
         for owner, parameters in specification.hyper.owners.items()
         for parameter in parameters
         if parameter.value is None
     }
 
 
-def _specify(
-    formulas: Mapping[str, Formula], families: Mapping[str, Family], effects: Mapping[str, Any], fixed: Any, data: Any
-) -> Specification:
+def _specify(blueprint: Blueprint, data: Any) -> Specification:
     """The model as a fit would bind it, reading the response only if a default prior depends on it."""
+    formulas, likelihoods, fixed = blueprint.formulas, blueprint.likelihoods, blueprint.fixed
     sheets = _Sheets(formulas, data)
-    sheets.check_responses(families)
+    sheets.check_responses(likelihoods)
     distinct = dict.fromkeys(formulas.values())
     blank = {f: replace(f, response=Expression(f"_spdekit_response{k}")) for k, f in enumerate(distinct)}
     observed = {key: sheets.observed(key) for key in formulas}
@@ -134,30 +131,27 @@ def _specify(
         sheets.write(key, blank[formulas[key]].response.text, np.where(rows | ~rows.any(), 0.0, np.nan))
 
     def bound(growth: float) -> Specification:
-        stand_ins: dict[str, Family] = {
-            key: _Unobserved(family, growth ** (k + 1)) for k, (key, family) in enumerate(families.items())
-        }
-        return bind({key: blank[f] for key, f in formulas.items()}, stand_ins, effects, fixed, sheets.data())
+        """With made-up responses. A prior that changes with their `growth` is one that scales with the data."""
+        stand_ins = {key: _Unobserved(real, growth ** (k + 1)) for k, (key, real) in enumerate(likelihoods.items())}
+        blanked = {key: blank[formula] for key, formula in formulas.items()}
+        return bind(replace(blueprint, formulas=blanked, likelihoods=stand_ins), sheets.data())
 
     specification = bound(1.0)
-    stated = (
-        {"".join(str(name).split()) for name, p in fixed.items() if p is not None}
-        if isinstance(fixed, Mapping)
-        else set()
-    )
     names = specification.coefficients.names if fixed is None or isinstance(fixed, Mapping) else []
-    scaled = [name for name in names if "".join(name.split()) not in stated]
-    if (heights := _prior_heights(specification)) and any(family._has_units for family in families.values()):
+    by_term = fixed if isinstance(fixed, Mapping) else {}
+    stated = {match_term(names, name) for name, prior in by_term.items() if prior is not None}
+    scaled = [name for name in names if name not in stated]
+    if (heights := _prior_heights(specification)) and any(one.has_units for one in likelihoods.values()):
         scaled += [name for name, height in _prior_heights(bound(3.0)).items() if not np.isclose(height, heights[name])]
     if not scaled:
-        parts = {key: replace(part, family=families[key]) for key, part in specification.parts.items()}
+        parts = {key: replace(part, likelihood=likelihoods[key]) for key, part in specification.parts.items()}
         return replace(specification, parts=parts)
     if absent := [formulas[key].response.text for key, rows in observed.items() if not rows.any()]:
         raise InputError(
             f"The default prior of {listing(scaled)} scales with the response, but the data have no {absent[0]}. Give "
             f"each hyperparameter a value or a prior, and the fixed effects a prior such as fixed={Normal(0, 1)!r}."
         )
-    return bind(formulas, families, effects, fixed, data)
+    return bind(blueprint, data)
 
 
 def _latent_draw(specification: Specification, h: Floats, rng: np.random.Generator) -> Floats:
@@ -165,23 +159,15 @@ def _latent_draw(specification: Specification, h: Floats, rng: np.random.Generat
     if prior.rank < design.n_fixed:
         raise InputError("A Flat() prior cannot be drawn from. Give the fixed effects a Normal prior with fixed=.")
     pieces = [
-        latent._gmrf(design.supports[name]).sample(h[specification.hyper.slots[name]], 1, rng)
-        for name, latent in specification.latents.items()
+        own.prior(design.supports[name]).sample(h[specification.hyper.slots[name]], 1, rng)
+        for name, own in specification.definitions.items()
     ]
     return np.vstack([*pieces, prior.sample(h[:0], 1, rng) if design.n_fixed else np.empty((0, 1))])[:, 0]
 
 
-def simulate(
-    formulas: Mapping[str, Formula],
-    families: Mapping[str, Family],
-    effects: Mapping[str, Any],
-    fixed: Any,
-    data: Any,
-    *,
-    seed: Any,
-    truth: bool,
-) -> Any:
-    specification, rng = _specify(formulas, families, effects, fixed, data), as_generator(seed)
+def simulate(blueprint: Blueprint, data: Any, *, seed: Any, truth: bool) -> Any:
+    """See `Model.simulate`."""
+    specification, rng, formulas = _specify(blueprint, data), as_generator(seed), blueprint.formulas
     targets = {key: Target(specification, None, "observation", part=None if key == SOLE else key) for key in formulas}
     for target in targets.values():
         specification = replace(specification, design=target.design(specification))
@@ -194,10 +180,10 @@ def simulate(
         for positions, table in target.tables(200_000):
             chunk = target.chunk(specification, positions, table)
             tally.add(chunk)
-            A = chunk.A.at({name: h[hyper.slots[name].start] for name in chunk.A.parts})
+            A = design_at(specification.design_blocks, chunk.A, h)
             eta[chunk.positions] = A @ x + chunk.offset
             given = by_name(hyper.owners[key], h[hyper.slots[key]])
-            y[chunk.positions] = target.family.sample(rng, eta[chunk.positions], **given, **chunk.columns)
+            y[chunk.positions] = target.likelihood.sample(rng, eta[chunk.positions], **given, **chunk.columns)
         sheets.write(key, formulas[key].response.columns[0], column_for(formulas[key].response, y))
         prefix = "" if key == SOLE else f"{key}."
         etas[f"{prefix}eta"] = (f"{prefix}row", eta)
@@ -205,5 +191,4 @@ def simulate(
     if not truth:
         return sheets.tables()
     taken = [*etas, *(dim for dim, _ in etas.values())]
-    scales = {name: h[hyper.slots[name].start] for name in specification.design.copies}
-    return sheets.tables(), labelled(specification, theta, x, (), taken, scales).assign(etas)
+    return sheets.tables(), labelled(specification, theta, x, (), taken, h[:, None]).assign(etas)

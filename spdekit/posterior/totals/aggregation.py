@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Bools, Floats, Ints
-from spdekit.errors import listing, warn
-from spdekit.families import Gaussian
+from spdekit.common.notices import warn
+from spdekit.errors import listing
 from spdekit.linalg.scaled import ScaledMatrix
 from spdekit.posterior.marginals.components import Components
 from spdekit.posterior.marginals.tables import summary_table
@@ -69,7 +69,7 @@ class _Sweep:
         if empty.any():
             notes.append(f"The result is NaN for {listing(labels[empty])}, for want of usable rows or of weight.")
         if notes:
-            warn(" ".join(notes))
+            warn("partial_total", " ".join(notes))
 
 
 def _linear(posterior: Posterior, target: Target, sweep: _Sweep) -> Components:
@@ -83,14 +83,14 @@ def _linear(posterior: Posterior, target: Target, sweep: _Sweep) -> Components:
             parts[name] = parts.get(name, sp.csr_array(shape)) + W @ chunk.A.holding(data)
         if target.scale == "observation":
             columns = {role: values[:, None] for role, values in chunk.columns.items()}
-            noise += W.power(2) @ target.family.variance(np.zeros((W.shape[1], noise.shape[1])), **hyper, **columns)
+            noise += W.power(2) @ target.likelihood.variance(np.zeros((W.shape[1], noise.shape[1])), **hyper, **columns)
     A = ScaledMatrix.of(base, parts)
     means = np.column_stack(
         [posterior.problem.design(h, A) @ mean for h, mean in zip(posterior.h.T, posterior.means.T, strict=True)]
     )
     wide = np.diff(A.base.indptr) > WIDEST_ROW
     if wide.any():
-        noise[wide] += posterior._solved(A[np.flatnonzero(wide)])
+        noise[wide] += posterior.solved_variances(A[np.flatnonzero(wide)])
     if not wide.all():
         noise[~wide] += posterior.components(A[np.flatnonzero(~wide)]).sds ** 2
     return Components(means + offset[:, None], np.sqrt(np.maximum(noise, 0)), np.zeros(shape[0]), posterior.weights)
@@ -124,7 +124,7 @@ def aggregate(
     n: int,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    exact = posterior.problem.quadratic and (target.scale == "link" or type(target.family) is Gaussian)
+    exact = posterior.problem.quadratic and (target.scale == "link" or target.likelihood.is_additive)
     if not exact:
         check_values(n, grouping.size, "groups", "Ask for fewer draws or groups.")
     posterior = posterior.extended(target.design(posterior.specification))

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from spdekit.common.arrays import Floats, Ints
+from spdekit.common.notices import warn
 from spdekit.design.design import Design
-from spdekit.design.places import mesh_of
 from spdekit.design.table import Table
-from spdekit.errors import InputError, listing, warn
+from spdekit.errors import InputError, listing
 from spdekit.geo.axes import horizontal_axes, unit_factor
-from spdekit.geo.coordinates import as_geometries, as_points, crs_of
-from spdekit.geo.crs import as_crs, transform_points
-from spdekit.geo.crs import crs_of as raster_crs
+from spdekit.geo.coordinates import as_geometries, as_points
+from spdekit.geo.crs import as_crs, crs_of, transform_points
+from spdekit.mesh import basis_of
 from spdekit.mesh.sphere import SphereMesh
 from spdekit.posterior.predict.annotated import Annotated
 
@@ -24,8 +24,8 @@ from spdekit.posterior.predict.annotated import Annotated
 def _mesh_crs(design: Design, target: Annotated) -> Any:
     """What plain coordinates are taken to be in."""
     for call in target.predictor.calls(None):
-        mesh = mesh_of(design.supports[design.source(call)])
-        if mesh is not None and mesh._dimension == 2:
+        mesh = design.support(call.name).mesh
+        if mesh is not None and basis_of(mesh).dimension == 2:
             return as_crs("EPSG:4326" if isinstance(mesh, SphereMesh) else mesh.crs)
     return None
 
@@ -40,7 +40,7 @@ def _axes(design: Design, target: Annotated) -> tuple[list[Any], Any]:
         if not named:
             raise
         names = named[0]
-    crs, variables = raster_crs(dataset), [dataset.variables[name].to_base_variable() for name in names]
+    crs, variables = crs_of(dataset), [dataset.variables[name].to_base_variable() for name in names]
     return [v.astype(float) * unit_factor(v, crs) for v in variables], crs or _mesh_crs(design, target)
 
 
@@ -76,8 +76,9 @@ def _check_distortion(edges: list[Floats], crs: Any) -> None:
     scales = scales[np.isfinite(scales)]
     if (np.abs(scales - 1) > 0.02).any():
         warn(
+            "distortion",
             f"weights='area' takes areas on the map, which in {crs.name} are {scales.min():.3g} to {scales.max():.3g} "
-            "times those on the ground. For ground areas use a raster in an equal-area CRS, or in degrees."
+            "times those on the ground. For ground areas use a raster in an equal-area CRS, or in degrees.",
         )
 
 
@@ -167,7 +168,8 @@ class Polygons:
         beyond = np.unique(owners[~((low <= corners) & (corners <= high)).all(axis=1)])
         if len(beyond):
             warn(
-                f"The polygons {listing(self.labels[beyond])} reach beyond the raster, and only its cells are counted."
+                "outside",
+                f"The polygons {listing(self.labels[beyond])} reach beyond the raster, and only its cells are counted.",
             )
 
     def members(self, positions: Ints, table: Table) -> tuple[Ints, Ints, Any]:

@@ -158,7 +158,7 @@ def test_hundreds_of_islands():
 
 
 def test_the_distance_of_phi_agrees_with_eigenvalues():
-    distance, gamma = sk.BYM2(GRAPH)._declared[1]._distance, np.linalg.eigvalsh(besag())[2:]
+    distance, gamma = sk.BYM2(GRAPH)._declared[1].distance, np.linalg.eigvalsh(besag())[2:]
     for phi in (1e-4, 0.02, 0.5, 0.97, 1):
         a = phi * (gamma - 1)
         exact = np.sqrt((a - np.log1p(a)).sum())

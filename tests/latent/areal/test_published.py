@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from oracle import specification_of
 from scipy.linalg import block_diag
 from support import shared
 
@@ -71,7 +72,7 @@ def test_the_space_time_poisson_fit_of_r_inla():
     effect = sk.Kronecker(sk.Besag(AREAS, sigma=1), sk.RW1(scale=False))
     model = sk.Model("y ~ u(area, time)", effects={"u": effect}, family="poisson", fixed=sk.priors.Flat())
     fit = model.fit(data)
-    mode = evaluate(System(model._bind(data).problem), (np.empty(0), None)).mode
+    mode = evaluate(System(specification_of(model, data).problem), (np.empty(0), None)).mode
     assert mode[0] == pytest.approx(-0.9422, abs=1e-4)
     assert np.log(data.y.sum() / np.exp(mode[:12]).sum()) == pytest.approx(0.82520, abs=2e-5)
     assert fit.fixed["sd"].iloc[0] == pytest.approx(0.19724, abs=1e-5)

@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import spdekit as sk
 from spdekit.posterior import checks
+from spdekit.results.fit import posterior_of
 
 matplotlib.use("Agg")
 
@@ -65,7 +66,7 @@ def test_a_sound_fit_has_no_findings(sound):
     ("flag", "kind"), [("converged", "convergence"), ("definite", "hessian"), ("complete", "integration")]
 )
 def test_failures_of_the_engine_are_serious(sound, flag, kind):
-    posterior = copy.copy(sound._posterior)
+    posterior = copy.copy(posterior_of(sound))
     posterior.integral = replace(posterior.integral, method="ccd", **{flag: False})
     found = checks.check(posterior)
     assert [(finding.kind, finding.serious) for finding in found] == [(kind, True)]

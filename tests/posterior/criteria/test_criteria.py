@@ -12,9 +12,11 @@ from scipy.special import logsumexp
 from support import shared
 
 import spdekit as sk
+from spdekit.families.base import likelihood_of
 from spdekit.posterior.criteria.information import _symmetric_divergence
 from spdekit.posterior.marginals.components import Components, skewed
 from spdekit.posterior.observations.densities import Observed, log_predictive, probability_below
+from spdekit.results.fit import posterior_of
 
 FIXED = sk.priors.Normal(0, 3)
 
@@ -105,13 +107,15 @@ def test_loo_of_independent_large_counts_is_the_prior_predictive():
 )
 @pytest.mark.parametrize("bend", [0.0, -0.3])
 def test_densities_match_a_fine_grid(family, y, hyper, mean, sd, bend):
-    observed = Observed(family, np.array([y]), {name: np.array([value]) for name, value in hyper.items()}, {})
+    observed = Observed(
+        likelihood_of(family), np.array([y]), {name: np.array([value]) for name, value in hyper.items()}, {}
+    )
     eta = Components(np.array([[mean]]), np.array([[sd]]), np.array([bend]), np.ones(1))
     z = np.linspace(-10, 50, 120_001)
     nodes, log_weights = mean + sd * skewed(z, bend), stats.norm.logpdf(z) + np.log(z[1] - z[0])
     with np.errstate(all="ignore"):
         density = logsumexp(family.log_density(np.full(len(z), y), nodes, **hyper) + log_weights)
-        below = family.cdf(np.full(len(z), y - family._discrete), nodes, **hyper) @ np.exp(log_weights)
+        below = family.cdf(np.full(len(z), y - likelihood_of(family).discrete), nodes, **hyper) @ np.exp(log_weights)
     assert log_predictive(observed, eta).item() == pytest.approx(density, abs=2e-3)
     assert probability_below(observed, eta, observed.atoms()).item() == pytest.approx(below, abs=1e-3)
 
@@ -155,7 +159,7 @@ def test_a_family_with_only_a_density_has_cpo_but_no_pit():
 def test_effective_parameters_of_independent_counts():
     data = pd.DataFrame({"y": [1, 2, 3, 5, 1, 5, 5, 3, 3, 0, 1, 1], "i": range(12)})
     fit = sk.Model("y ~ 0 + u(i)", effects={"u": sk.IID(sigma=1)}, family="poisson").fit(data)
-    W = np.exp(fit._posterior.modes[:, 0])
+    W = np.exp(posterior_of(fit).modes[:, 0])
     assert fit.effective_parameters == pytest.approx(np.sum(W / (1 + W)), rel=1e-4)
 
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 from spdekit import families as F
 from spdekit.errors import FitError
+from spdekit.families.base import likelihood_of
 from spdekit.posterior.marginals.components import Components, normal_rule, skewed
 from spdekit.posterior.observations import predictive as observations
 from spdekit.posterior.observations.predictive import observation_summary
@@ -40,7 +41,9 @@ def marginals(level, sds, bends=0.0):
 
 def summary(name, eta, probs=PROBS):
     family, hyper, columns, _ = CASES[name]
-    return observation_summary(family, eta, hyper, {k: np.full(len(eta.means), v) for k, v in columns.items()}, probs)
+    return observation_summary(
+        likelihood_of(family), eta, hyper, {k: np.full(len(eta.means), v) for k, v in columns.items()}, probs
+    )
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -73,20 +76,22 @@ def test_quantiles_match_fine_quadrature_however_wide_eta_is(name):
             error = 1e-3 * min(p, 0.1, 1 - p)
             assert p < at + error
             assert p > before - error or q == 1e-300  # the true quantile can lie below every float
-            assert q == round(q) or not family._discrete
+            assert q == round(q) or not likelihood_of(family).discrete
 
 
 def test_huge_counts_have_the_quantiles_of_their_mean():
     eta = marginals(np.log(1e12), [0.05, 1.0], 0.2)
     assert_allclose(
-        observation_summary(F.Poisson(), eta, {}, {}, PROBS)[:, 2:], np.exp(eta.quantiles(PROBS)), rtol=1e-4
+        observation_summary(likelihood_of(F.Poisson()), eta, {}, {}, PROBS)[:, 2:],
+        np.exp(eta.quantiles(PROBS)),
+        rtol=1e-4,
     )
 
 
 def test_a_known_eta_gives_the_familys_own_quantiles():
     means = np.array([1e-9, 0.7, 33.0, 1e4, 1e7])
     eta = Components(np.log(means)[:, None], np.zeros((5, 1)), np.zeros(5), np.ones(1))
-    found = observation_summary(F.Poisson(), eta, {}, {}, PROBS)
+    found = observation_summary(likelihood_of(F.Poisson()), eta, {}, {}, PROBS)
     assert_array_equal(found[:, 2:], stats.poisson.ppf(PROBS, means[:, None]))
     assert_allclose(found[:, :2], np.column_stack([means, np.sqrt(means)]))
 
@@ -95,12 +100,12 @@ def test_normal_noise_has_a_closed_form():
     eta, hyper = Components(np.array([[1.0]]), np.array([[0.3]]), np.zeros(1), np.ones(1)), {"sigma": np.array([0.4])}
     for family, exact in ((F.Gaussian(), stats.norm(1, 0.5)), (F.LogNormal(), stats.lognorm(0.5, scale=np.e))):
         expected = [exact.mean(), exact.std(), *exact.ppf(PROBS)]
-        assert_allclose(observation_summary(family, eta, hyper, {}, PROBS)[0], expected, rtol=1e-6)
+        assert_allclose(observation_summary(likelihood_of(family), eta, hyper, {}, PROBS)[0], expected, rtol=1e-6)
 
 
 def test_proportions_piled_against_an_end_stay_inside():
     eta = marginals(np.array([[-9.0], [9.0]]), [0.5, 0.5])
-    quantiles = observation_summary(F.Beta(), eta, {"precision": 2 * VARIED}, {}, PROBS)[:, 2:]
+    quantiles = observation_summary(likelihood_of(F.Beta()), eta, {"precision": 2 * VARIED}, {}, PROBS)[:, 2:]
     assert_allclose(quantiles, [[0, 0, 0], [1, 1, 1]], atol=1e-12)
 
 
@@ -131,12 +136,14 @@ class NormalWithLogLink(F.Family):
 
 def test_a_users_counts_are_recognised_as_whole_numbers():
     eta = marginals(np.array([[-4.0], [1.0], [6.0]]), [0.5, 0.5, 0.2])
-    expected = observation_summary(F.Poisson(), eta, {}, {}, PROBS)
-    assert_allclose(observation_summary(OwnPoisson(link="log"), eta, {}, {}, PROBS), expected, rtol=1e-12)
+    expected = observation_summary(likelihood_of(F.Poisson()), eta, {}, {}, PROBS)
+    assert_allclose(
+        observation_summary(likelihood_of(OwnPoisson(link="log")), eta, {}, {}, PROBS), expected, rtol=1e-12
+    )
 
 
 def test_a_users_log_link_may_give_negative_observations():
-    found = observation_summary(NormalWithLogLink(link="log"), marginals(0.0, [1e-5]), {}, {}, PROBS)
+    found = observation_summary(likelihood_of(NormalWithLogLink(link="log")), marginals(0.0, [1e-5]), {}, {}, PROBS)
     assert_allclose(found[0], [1, 2, *stats.norm.ppf(PROBS, 1, 2)], atol=1e-4)
 
 
@@ -147,4 +154,4 @@ def test_a_broken_cdf_is_an_error(value):
             return np.full(np.broadcast(y, eta).shape, value)
 
     with pytest.raises(FitError, match=r"Broken\.cdf"):
-        observation_summary(Broken(), marginals(0.0, [1.0]), {}, {}, PROBS)
+        observation_summary(likelihood_of(Broken()), marginals(0.0, [1.0]), {}, {}, PROBS)

@@ -1,0 +1,171 @@
+"""`Likelihood`: everything that the other packages may ask of a family."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spdekit.common.arrays import Bools, Floats
+from spdekit.hyper import Hyperparameter
+from spdekit.hyper.differences import partials
+from spdekit.hyper.parameter import by_name
+
+if TYPE_CHECKING:
+    from spdekit.families.base import Family
+
+
+class Likelihood:
+    """A `Family` with the further facts that fitting and prediction need, and that users need not see.
+
+    The answers here hold for any family, so a user's own needs none. A built-in family has a subclass in its own file.
+    In every method, `given` holds the hyperparameters and the extra columns by name, as for `Family`.
+
+    Attributes
+    ----------
+    declared : tuple of Hyperparameter
+        As the user stated them, before any data.
+    link : Link
+    columns : dict
+        From the role of each extra column, such as "trials", to its name in the data.
+    """
+
+    quadratic = False  # the log density is quadratic in η, so one Newton step finds the mode
+    heavy_tailed = False  # outliers have a curvature so negative that the engine must floor it
+    discrete = False  # y takes whole numbers
+
+    def __init__(self, family: Family) -> None:
+        self.family, self.name = family, type(family).__name__
+        self.declared, self.link, self.columns = family._declared, family._link, family._columns
+
+    # The distribution of y given η.
+
+    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+        return self.family.log_density(y, eta, **given)
+
+    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+        return self.family.derivatives(y, eta, **given)
+
+    def variance(self, eta: Floats, **given: Any) -> Floats:
+        return self.family.variance(eta, **given)
+
+    def cdf(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+        return self.family.cdf(y, eta, **given)
+
+    def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
+        return self.family.sample(rng, eta, **given)
+
+    def defines(self, method: str) -> bool:
+        """Whether the family has "variance", "cdf" or "sample", which a user's own may lack."""
+        return sum(method in vars(cls) for cls in type(self.family).__mro__) > 1  # `Family`'s own only raises
+
+    def inherits_distribution(self, parent: type[Family]) -> bool:
+        """Whether the family is `parent`, or a subclass that leaves its distribution as it is."""
+        methods = ("log_density", "derivatives", "variance", "cdf", "sample")
+        return all(getattr(type(self.family), method) is getattr(parent, method) for method in methods)
+
+    def mean(self, eta: Floats, **given: Any) -> Floats:
+        """The mean of y: the family's own method `mean` if it has one, and otherwise as `mean_form` says."""
+        if (own := self._own_mean) is not None:
+            return own(eta, **given)
+        shift, multiple = self.mean_form(**given)
+        return multiple * self.link.inverse(eta + shift)
+
+    def mean_form(self, **given: Any) -> tuple[Floats | float, Floats | float]:
+        """(shift, multiple), for the usual mean: multiple × inverse link(η + shift).
+
+        The shift may depend on hyperparameters only, and the multiple, which is not negative, on columns only.
+        """
+        return 0.0, 1.0
+
+    @property
+    def has_mean_form(self) -> bool:
+        """Whether `mean` is the usual one, whose distribution follows from that of η in closed form."""
+        return self._own_mean is None
+
+    @cached_property
+    def _own_mean(self) -> Callable[..., Floats] | None:
+        """The family's ``mean(eta, **given)``. An attribute of that name that cannot be called so is something else."""
+        method = getattr(self.family, "mean", None)
+        if not inspect.ismethod(method) or next(iter((signature := inspect.signature(method)).parameters), "") != "eta":
+            return None
+        try:
+            signature.bind(0.0, **dict.fromkeys([*(parameter.name for parameter in self.declared), *self.columns]))
+        except TypeError:
+            return None
+        return method
+
+    @property
+    def has_normal_noise(self) -> bool:
+        """Whether link(y) is η plus normal noise. If so, the two methods that follow describe it."""
+        return False
+
+    def noise_variance(self, **given: Any) -> Floats | float:
+        """The variance of that noise."""
+        raise NotImplementedError
+
+    def log_jacobian(self, y: Floats) -> Floats | float:
+        """log d link(y) / dy, which turns the density of link(y) into that of y."""
+        raise NotImplementedError
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether y itself is η plus normal noise, so that totals of y are as linear as those of η."""
+        return self.has_normal_noise and self.has_mean_form and self.link.name == "identity"
+
+    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+        """How the log density and its first two derivatives by η change with each hyperparameter in h.
+
+        The shape is ``(len(h), 3, len(y))``.
+        """
+
+        def expansion(moved: Floats) -> Floats:
+            given = {**by_name(self.declared, moved), **columns}
+            return np.array([self.log_density(y, eta, **given), *self.derivatives(y, eta, **given)[:2]])
+
+        return partials(expansion, self.declared, h, (3, len(y)))
+
+    # The data, and the default priors that scale with them.
+
+    @property
+    def has_units(self) -> bool:
+        """Whether η has the units of the data, so that default priors scale with their spread."""
+        return self.link.name == "identity"
+
+    def parameters(self, scale: float) -> tuple[Hyperparameter, ...]:
+        """The hyperparameters, with defaults for data whose spread on the link scale is `scale`."""
+        return self.declared
+
+    def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
+        """Masks of rows that cannot be used, each with the rule that they break.
+
+        In prediction y is None, and only the columns in `roles` are given.
+        """
+        return []
+
+    def doubt(self, y: Floats, **columns: Floats) -> str | None:
+        """For valid data that say next to nothing, such as all zeros: the rest of the sentence "The response ..."."""
+        return None
+
+    def guess(self, y: Floats, **columns: Floats) -> Floats:
+        """A finite guess at η, exposure included, from each observation alone."""
+        if self.link.name == "identity":
+            return y
+        if self.link.name == "log":
+            return np.log(np.maximum(y, 0) + (0.1 * y[y > 0].min() if (y > 0).any() else 0.1))
+        return self.link.forward(0.25 + 0.5 * np.clip(y, 0, 1))
+
+    def roles(self, scale: str, with_offset: bool) -> list[str]:
+        """The extra columns that a prediction on this scale needs."""
+        return list(self.columns) if scale == "observation" or (scale == "response" and self._own_mean) else []
+
+    def offset(self, **columns: Floats) -> Floats | float:
+        """What the extra columns add to η, such as the log of an exposure."""
+        return 0.0
+
+    def describe_rows(self, y: Floats) -> str:
+        """What was fitted, for a summary."""
+        return f"{len(y):,} observations"

@@ -1,0 +1,32 @@
+"""The numbers by which latent values are multiplied as they enter the linear predictor, where those depend on θ."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spdekit.common.arrays import Floats
+
+
+class Loadings:
+    """A multiplier for each of an effect's latent values, as a function of its natural hyperparameters h.
+
+    Where one number serves all the values, the last axis of each result has length 1.
+    """
+
+    def values(self, h: Floats) -> Floats:
+        """Of shape (size,)."""
+        raise NotImplementedError
+
+    def derivatives(self, h: Floats) -> Floats:
+        """Of shape (len(h), size)."""
+        raise NotImplementedError
+
+
+class CommonScale(Loadings):
+    """Every value is multiplied by the only hyperparameter, as in a copy."""
+
+    def values(self, h: Floats) -> Floats:
+        return h
+
+    def derivatives(self, h: Floats) -> Floats:
+        return np.ones((1, 1))

@@ -1,0 +1,26 @@
+"""What a workflow adds to a plain fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Recipe:
+    """A workflow subclasses this to give its `Fit` covariates of its own, and to be saved. The base adds nothing."""
+
+    @property
+    def covariates(self) -> Sequence[str]:
+        """The columns that the recipe can fill in on any grid."""
+        return ()
+
+    def fill(self, grid: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
+        """The grid with these of its `covariates`."""
+        return grid
+
+    def describe(self) -> dict[str, object] | None:
+        """What a saved file needs to restore the recipe."""
+        return None

@@ -1,0 +1,98 @@
+"""Names for what users pass to spdekit, for annotating their own code.
+
+Importing this module loads pandas, SciPy and xarray, so the package itself does that only for type checkers.
+"""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyproj
+import scipy.sparse as sp
+import shapely
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from spdekit.priors import PC, Flat, GammaPrecision, Normal
+
+__all__ = [
+    "CRSLike",
+    "ConstraintsLike",
+    "Distribution",
+    "Executor",
+    "FilePath",
+    "FixedPrior",
+    "MatrixLike",
+    "ParameterLike",
+    "PointsLike",
+    "Prior",
+    "Raster",
+    "Resolution",
+    "Seed",
+    "ShapesLike",
+    "TableLike",
+]
+
+
+class Distribution(Protocol):
+    """A frozen continuous distribution of ``scipy.stats``, such as ``stats.lognorm(0.5)``."""
+
+    def logpdf(self, x: Any) -> Any: ...
+
+    def ppf(self, q: Any) -> Any: ...
+
+    def support(self) -> tuple[float, float]: ...
+
+
+class Executor(Protocol):
+    """An executor of ``concurrent.futures``, or a Dask client."""
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any: ...
+
+
+class _OtherTable(Protocol):
+    """A table of Polars or Arrow."""
+
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+Prior: TypeAlias = PC | GammaPrecision | Normal | Flat | Distribution
+"""The prior of a hyperparameter."""
+
+ParameterLike: TypeAlias = float | Prior | None
+"""A hyperparameter: a number fixes it, a prior estimates it, and None takes the default prior."""
+
+FixedPrior: TypeAlias = Normal | Flat | Mapping[str, Normal | Flat | None] | None
+"""The prior of all fixed effects, or of some by name."""
+
+TableLike: TypeAlias = pd.DataFrame | Mapping[str, Any] | _OtherTable
+"""A DataFrame or GeoDataFrame, a dict of columns, or a table of Polars or Arrow."""
+
+Raster: TypeAlias = xr.Dataset | xr.DataArray
+"""Values on a grid, with its coordinates and perhaps a CRS."""
+
+CRSLike: TypeAlias = pyproj.CRS | str | int | Mapping[str, Any]
+"""A coordinate reference system: an EPSG code, WKT, a PROJ string, or anything else that pyproj reads."""
+
+ShapesLike: TypeAlias = shapely.Geometry | Sequence[shapely.Geometry] | pd.Series | pd.DataFrame
+"""Shapely geometry, alone or in a list, or a GeoSeries or GeoDataFrame."""
+
+PointsLike: TypeAlias = ArrayLike | ShapesLike
+"""Coordinates with a row for each point and x or longitude first, or point geometry."""
+
+MatrixLike: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
+"""A dense or sparse matrix."""
+
+ConstraintsLike: TypeAlias = tuple[MatrixLike, ArrayLike]
+"""The pair (A, e) of the constraints Ax = e."""
+
+Resolution: TypeAlias = float | tuple[float, float]
+"""The side of a square cell, or (dx, dy)."""
+
+Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
+"""What ``numpy.random.default_rng`` takes."""
+
+FilePath: TypeAlias = str | os.PathLike[str]
+"""The name of a file."""
