@@ -30,7 +30,9 @@ from spdekit.posterior.sampling.simulation import simulate
 from spdekit.results.fit import Fit
 
 if TYPE_CHECKING:
-    from spdekit.typing import FixedPrior
+    import xarray as xr
+
+    from spdekit.typing import DataLike, Executor, FixedPrior, Seed
 
 
 class Model:
@@ -59,12 +61,12 @@ class Model:
 
     def fit(
         self,
-        data: Any,
+        data: DataLike,
         *,
         integrate: str = "auto",
         solver: str = "auto",
         threads: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
     ) -> Fit:
         """The posterior given the data.
@@ -107,16 +109,16 @@ class Model:
 
     def mcmc(
         self,
-        data: Any,
+        data: DataLike,
         *,
         draws: int = 1000,
         chains: int = 4,
-        seed: Any = None,
+        seed: Seed = None,
         sampler: str = "block",
         warmup: int | None = None,
         thin: int = 1,
         progress: bool | None = None,
-    ) -> Any:
+    ) -> xr.Dataset:
         """Draws from the exact posterior, as an xarray Dataset over (chain, draw) that ArviZ reads.
 
         It has a variable for each fixed effect, hyperparameter and effect. Their attrs hold R-hat and the effective
@@ -153,7 +155,7 @@ class Model:
                         thetas[k, step // thin], x[k, step // thin] = state
         return as_dataset(specification, thetas, x, {"source": "spdekit", "sampler": sampler, "warmup": warmup})
 
-    def simulate(self, data: Any, *, seed: Any = None, truth: bool = False) -> Any:
+    def simulate(self, data: DataLike, *, seed: Seed = None, truth: bool = False) -> Any:
         """A copy of the data with the response drawn from the model, in every row that has a linear predictor.
 
         Hyperparameters come from their priors unless they are fixed, then the effects, then the response. An intrinsic

@@ -4,7 +4,7 @@ Importing this module loads pandas, SciPy and xarray, so the package itself does
 """
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -15,11 +15,13 @@ import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from spdekit.design.stack import Stack
 from spdekit.priors import PC, Flat, GammaPrecision, Normal
 
 __all__ = [
     "CRSLike",
     "ConstraintsLike",
+    "DataLike",
     "Distribution",
     "Executor",
     "FilePath",
@@ -33,6 +35,8 @@ __all__ = [
     "Seed",
     "ShapesLike",
     "TableLike",
+    "TargetLike",
+    "TermsLike",
 ]
 
 
@@ -72,6 +76,15 @@ TableLike: TypeAlias = pd.DataFrame | Mapping[str, Any] | _OtherTable
 
 Raster: TypeAlias = xr.Dataset | xr.DataArray
 """Values on a grid, with its coordinates and perhaps a CRS."""
+
+DataLike: TypeAlias = TableLike | Stack | Mapping[str, TableLike | Stack]
+"""What a model is fitted to: a table or a stack, or a dict of them with a key for each likelihood."""
+
+TargetLike: TypeAlias = TableLike | Raster | Stack | str | None
+"""Where a fit predicts: a table, a raster, a stack, a tag of the fitted stack, or None for the fitted rows."""
+
+TermsLike: TypeAlias = str | Iterable[str] | None
+"""Some of a formula's terms, by name; None is all of them."""
 
 CRSLike: TypeAlias = pyproj.CRS | str | int | Mapping[str, Any]
 """A coordinate reference system: an EPSG code, WKT, a PROJ string, or anything else that pyproj reads."""

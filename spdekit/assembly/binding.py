@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,9 +26,15 @@ from spdekit.latent.generic.iid import IID
 from spdekit.latent.kronecker import Kronecker
 from spdekit.latent.supports.base import Support
 
+if TYPE_CHECKING:
+    from spdekit.typing import DataLike
+
 
 def _predictors(parts: Mapping[str, Part], stack: Stack | None) -> tuple[dict[str, Predictor], list[str]]:
-    """Likelihoods that share a formula, as the tags of a stack can, share its fixed effects."""
+    """Each likelihood's predictor, and the names of all fixed effects.
+
+    Likelihoods that share a formula, as the tags of a stack can, share its fixed effects too.
+    """
     by_formula: dict[Formula, Predictor] = {}
     names: list[str] = []
     several = len({part.formula for part in parts.values()}) > 1
@@ -44,7 +50,10 @@ def _predictors(parts: Mapping[str, Part], stack: Stack | None) -> tuple[dict[st
 
 
 def _check_reach(call: Call, located: list[tuple[Table, Bools]]) -> None:
-    """In a stack, weights that sit in another entry of effects than the nodes would switch the term off unnoticed."""
+    """Refuse a stack in which no row has both a term's location and its weights.
+
+    A missing value in a stack means "no effect", so such a term would be switched off without anyone noticing.
+    """
     if call.weights is not None and located[0][0].effects is not None:
         weighted = [usable & ~call.weights.missing(table.covariates) for table, usable in located]
         if not any(rows.any() for rows in weighted):
@@ -84,7 +93,11 @@ def _fitted_rows(design: Design, predictor: Predictor, part: Part) -> Rows:
 
 
 def _level_and_scale(part: Part, rows: Rows, estimating: bool) -> tuple[float, float]:
-    """The response's mean on the link scale, and its spread around the nearest that the fixed terms get to that."""
+    """The response's mean on the link scale, and its spread, which sets the size of the default priors.
+
+    The spread is taken around the mean if the fixed terms can produce a constant, and otherwise around their best
+    attempt. It is 1 where η has no unit, as under a log link.
+    """
     working = part.likelihood.guess(part.y, **part.columns) - rows.offset - part.likelihood.offset(**part.columns)
     centre = float(working.mean())
     if not part.likelihood.has_units:
@@ -133,7 +146,7 @@ def _parameters(
     return owners
 
 
-def bind(blueprint: Blueprint, data: Any) -> Specification:
+def bind(blueprint: Blueprint, data: DataLike) -> Specification:
     """The model on these data."""
     parts = split(blueprint, data)
     stack = data if isinstance(data, Stack) else None

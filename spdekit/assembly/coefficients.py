@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +18,9 @@ from spdekit.latent.precision.fixed import Constant
 from spdekit.linalg import Pattern
 from spdekit.priors import Flat, Normal
 from spdekit.priors.normal import moments
+
+if TYPE_CHECKING:
+    from spdekit.typing import FixedPrior
 
 DEFAULT_SD = 10.0  # of each orthonormal combination of the fixed terms, in units of the linear predictor's scale
 
@@ -35,25 +38,29 @@ class Coefficients:
     field: Constant
 
 
-def check_fixed(fixed: Any) -> None:
+def check_fixed(fixed: object) -> None:
     priors = fixed.values() if isinstance(fixed, Mapping) else [fixed]
     if not all(prior is None or isinstance(prior, Normal | Flat) for prior in priors):
         raise InputError(f"fixed must be sk.priors.Normal, sk.priors.Flat or a dict of them by name, not {fixed!r}.")
 
 
-def _stated(fixed: Any, names: Sequence[str]) -> tuple[Floats, Floats, Bools, Bools]:
-    """The mean and a root R of the precision RᵀR that the user stated, and which coefficients are default and flat."""
+def _stated(fixed: FixedPrior, names: Sequence[str]) -> tuple[Floats, Floats, Bools, Bools]:
+    """What the user stated: the prior mean, and a matrix R for which RᵀR is the prior precision.
+
+    Two masks follow them, of the coefficients that are left to the default prior and of those with a flat one.
+    """
     p = len(names)
     if isinstance(fixed, Normal):
         mean, precision = moments(fixed, p, "the fixed effects")
         return np.array(mean), np.linalg.cholesky(precision).T, np.zeros(p, bool), np.zeros(p, bool)
-    priors = [fixed] * p
     if isinstance(fixed, Mapping):
         meant = {key: match_term(names, key) for key in fixed}
         if unknown := [key for key, name in meant.items() if name is None]:
             raise InputError(f"fixed names {listing(unknown)}, but the fixed effects are {listing(names, 30)}.")
         by_name = {name: fixed[key] for key, name in meant.items()}
         priors = [by_name.get(name) for name in names]
+    else:
+        priors = [fixed] * p
     mean, root = np.zeros(p), np.zeros((p, p))
     for k, prior in enumerate(priors):
         if isinstance(prior, Normal):
@@ -76,6 +83,7 @@ def _triangle(X: Floats) -> Floats:
 
 
 def _collinear(X: Floats, names: Sequence[str]) -> str | None:
+    """A sentence that names the first column of X that the earlier ones make redundant; None if there is none."""
     R = _triangle(X)
     lengths = np.linalg.norm(R, axis=0)
     dependent = np.flatnonzero(np.abs(np.diag(R)) <= 1e-11 * lengths)
@@ -96,11 +104,17 @@ def level(X: Floats, target: Floats) -> Floats:
     return np.linalg.lstsq(X / lengths, target, rcond=1e-12)[0] / lengths
 
 
-def coefficients(fixed: Any, names: list[str], X: Floats, centre: Floats) -> Coefficients:
-    """The rows of X and `centre`, the level of the response, come divided by their likelihood's scale and √(row count).
+def coefficients(fixed: FixedPrior, names: list[str], X: Floats, centre: Floats) -> Coefficients:
+    """The prior of the fixed effects, with defaults for those that the user left open.
 
-    The default prior is Zellner's: Xβ varies around that level, by `DEFAULT_SD` in each direction that X spans. It is
-    the same whatever the units or origins of the covariates.
+    The default is Zellner's: Xβ varies around the level of the response, by `DEFAULT_SD` in each direction that X
+    spans. It is the same whatever the units or origins of the covariates.
+
+    Parameters
+    ----------
+    X, centre
+        The design matrix, and the level of the response in each row. The caller has divided the rows of each likelihood
+        by its scale and by the square root of their number, so that all likelihoods count alike.
     """
     p = len(names)
     mean, root, default, flat = _stated(fixed, names)
@@ -120,6 +134,7 @@ def coefficients(fixed: Any, names: list[str], X: Floats, centre: Floats) -> Coe
         R = _triangle(np.hstack([reduced[:, spanning & ~default], reduced[:, default]]))
         unnamed[:, default] = R[-len(unnamed) :, -len(unnamed) :] / DEFAULT_SD
 
+    # T makes the dense columns orthogonal. Sparse ones, such as a factor's, are left alone so that they stay sparse.
     dense = (X != 0).mean(axis=0) > 0.4
     order = np.argsort(dense, kind="stable")
     T = np.eye(p)

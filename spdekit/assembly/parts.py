@@ -61,7 +61,10 @@ def family_columns(
 
 
 def _check_together(formula: Formula, effects: pd.DataFrame) -> None:
-    """A term whose columns sit in different entries of a stack's effects would be no effect in every row."""
+    """Refuse a term such as ``a:b`` whose columns sit in different entries of a stack's effects.
+
+    No row would have both, and in a stack a missing value means "no effect", so the term would vanish.
+    """
     terms = {term.label: term.columns for term in formula.fixed}
     terms |= {f"offset({offset.text})": offset.columns for offset in formula.offsets}
     for label, columns in terms.items():
@@ -117,6 +120,7 @@ def _own(data: Any, name: str, blueprint: Blueprint, key: str) -> Table:
 
 
 def _by_tag(stack: Stack, formulas: Mapping[str, Formula]) -> dict[str, Table]:
+    """The rows of each tag. A response that belongs to none of the likelihoods is an error, not left out."""
     tables = {key: table_of(stack, key) for key in formulas}
     data = table_of(stack).data
     claimed = np.bincount(np.concatenate([stack.index(key) for key in formulas]), minlength=len(data))

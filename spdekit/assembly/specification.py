@@ -25,10 +25,23 @@ from spdekit.linalg.scaled import ScaledMatrix
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """`parts` and `predictors` are keyed by likelihood. `latents` has the effects' priors, replicates included.
+    """Everything that fitting and prediction need to know of a model and its data.
 
-    Passing the `fitted_rows` saves locating them again. `dataclasses.replace` does not carry them over, so a copy with
-    another design finds its own.
+    Attributes
+    ----------
+    blueprint : Blueprint
+        The model as the user stated it.
+    parts, predictors : dict
+        The data and the formula's terms, for each likelihood.
+    latents : dict
+        Each effect's latent model. With ``replicate=`` it is the product of the user's model and the replicates.
+    design : Design
+        Turns any table into rows of the linear predictor.
+    coefficients, hyper
+        The priors of the fixed effects and of the hyperparameters.
+    fitted_rows : dict, optional
+        The design's rows for the data, if the caller has them; that saves locating them in the meshes again.
+        `dataclasses.replace` does not carry them over, so a copy with another design finds its own.
     """
 
     blueprint: Blueprint

@@ -7,3 +7,4 @@ from numpy.typing import NDArray
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Bools = NDArray[Any]
+Numbers = Floats | float  # an array, or one number that broadcasts against it

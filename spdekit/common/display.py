@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MOST_ROWS = 60
 
@@ -24,19 +27,19 @@ def brief(value: Any) -> str:
     return f"{value:.7g}" if isinstance(value, float | np.number) else repr(value)
 
 
-def facts(title: str, rows: Iterable[tuple[str, Any]]) -> str:
+def facts(title: str, rows: Iterable[tuple[str, object]]) -> str:
     """A titled HTML table of names and values."""
     cell = '<{0} style="text-align: left">{1}</{0}>'.format
     body = "".join(f"<tr>{cell('th', escape(name))}{cell('td', escape(str(value)))}</tr>" for name, value in rows)
     return _box(f"<strong>{escape(title)}</strong><table>{body}</table>")
 
 
-def page(blocks: Iterable[Any]) -> str:
+def page(blocks: Iterable[str | pd.DataFrame]) -> str:
     """Lines of text and DataFrames, one under another, as HTML."""
     return _box("".join(map(_block, blocks)))
 
 
-def _block(block: Any) -> str:
+def _block(block: str | pd.DataFrame) -> str:
     if isinstance(block, str):
         return f"<div>{escape(block)}</div>" if block else "<br>"
     return block.to_html(escape=True, float_format="{:.4g}".format, max_rows=MOST_ROWS, border=0)

@@ -15,12 +15,12 @@ class _FirstRunNotice(event.Listener):
 
     shown = False
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         if not self.shown and started.data["dispatcher"].py_func.__module__.startswith("spdekit."):
             self.shown = True
             print("spdekit: compiling numerical kernels. They are cached, so later runs start fast.", file=sys.stderr)
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         pass
 
 

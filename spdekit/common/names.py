@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from spdekit.errors import InputError, listing
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_Name = TypeVar("_Name")
 
-def find_column(table: pd.DataFrame, name: Any) -> Any:
+
+def find_column(table: pd.DataFrame, name: object) -> Any:
     """The column called `name`: exactly, or else ignoring case and surrounding spaces."""
     return match_name(table.columns, name)
 
 
-def match_name(names: Iterable[Any], name: Any, kind: str = "column") -> Any:
+def match_name(names: Iterable[_Name], name: object, kind: str = "column") -> _Name:
     """The one of `names` that `name` refers to."""
     names = list(names)
     found = [other for other in names if other == name] or [other for other in names if folded(other) == folded(name)]
@@ -28,7 +30,7 @@ def match_name(names: Iterable[Any], name: Any, kind: str = "column") -> Any:
     return found[0]
 
 
-def folded(name: Any) -> str:
+def folded(name: object) -> str:
     """A name without regard to case, to runs of spaces or to how its letters are encoded."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import sys
-from typing import Any
 
 from tqdm import tqdm
 
@@ -12,19 +11,20 @@ from spdekit.common.arguments import as_count
 from spdekit.errors import InputError
 
 
-def thread_count(threads: Any) -> int:
+def thread_count(threads: int | None) -> int:
+    """The number of threads to use: as given, or else the cores that this process may run on, up to 8."""
     if threads is None:
         available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         return min(available or 1, 8)
     return as_count(threads, "threads")
 
 
-def check_executor(executor: Any) -> None:
+def check_executor(executor: object) -> None:
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
 
 
-def progress_bar(progress: bool | None, description: str, total: int | None = None, unit: str = "steps") -> Any:
+def progress_bar(progress: bool | None, description: str, total: int | None = None, unit: str = "steps") -> tqdm:
     """A bar on stderr. With None it appears after three seconds, and only where someone is watching."""
     if progress not in (None, True, False):
         raise InputError(f"progress must be True, False or None, not {progress!r}.")

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from spdekit.common.arrays import Bools, Floats
+from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.common.display import brief
 from spdekit.errors import InputError, listing
 from spdekit.families.likelihood import Likelihood
@@ -50,7 +49,7 @@ class Family(Remembering):
         parameters: Sequence[Parameter | Hyperparameter] = (),
         *,
         link: str = "identity",
-        columns: Mapping[str, Any] | None = None,
+        columns: Mapping[str, str | None] | None = None,
     ) -> None:
         if link not in LINKS:
             raise InputError(f"link must be one of {listing(LINKS)}, not {link!r}.")
@@ -60,11 +59,11 @@ class Family(Remembering):
             if not isinstance(name, str):
                 raise InputError(f"{role} must be the name of a column, not {type(name).__name__}. Add it to the data.")
 
-    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def log_density(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         """log p(y | η), with every normalising constant."""
         raise NotImplementedError(f"{type(self).__name__} must define log_density(self, y, eta, **hyper).")
 
-    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         """The first three derivatives of the log density by η."""
         # With the identity link the noise can be any share of the data's spread, so the step shrinks wherever the
         # density is not yet smooth across it. A power of two adds to η without rounding.
@@ -78,15 +77,15 @@ class Family(Remembering):
         first, second, third = np.tensordot(_STENCILS, values, 1)
         return first / step, second / step**2, third / step**3
 
-    def variance(self, eta: Floats, **given: Any) -> Floats:
+    def variance(self, eta: Floats, **given: Numbers) -> Floats:
         """The variance of y given η."""
         raise self._lacks("variance(self, eta, **hyper)")
 
-    def cdf(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def cdf(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         """P(Y ≤ y | η), for any real y."""
         raise self._lacks("cdf(self, y, eta, **hyper)")
 
-    def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
+    def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         """One y for each η."""
         raise self._lacks("sample(self, rng, eta, **hyper)")
 

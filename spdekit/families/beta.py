@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import betainc, digamma, expit, log_expit, logit, zeta
 
-from spdekit.common.arrays import Bools, Floats
+from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.families.base import Family
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.responses import constant
@@ -17,8 +17,11 @@ from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC
 
+if TYPE_CHECKING:
+    from spdekit.typing import ParameterLike
 
-def _shares(eta: Any) -> tuple[Floats, Floats]:
+
+def _shares(eta: Numbers) -> tuple[Floats, Floats]:
     """The mean and one minus it, neither of which underflows to zero."""
     eta = np.clip(eta, -600, 600)
     return expit(eta), expit(-eta)
@@ -39,17 +42,17 @@ class Beta(Family):
         with probability 0.1.
     """
 
-    def __init__(self, *, precision: Any = None) -> None:
+    def __init__(self, *, precision: ParameterLike = None) -> None:
         default = PC(below=1, prob=0.1)
         parameter = Hyperparameter("precision", precision, default=default, start=5.0, distance=Power(-0.5))
         super().__init__([parameter], link="logit")
 
-    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def log_density(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         precision, (p, q), log_y, log_rest = given["precision"], _shares(eta), np.log(y), np.log1p(-y)
         factor = np.log(precision) + log_expit(eta) + log_expit(-eta) - log_y - log_rest
         return factor + log_binomial(precision * p, precision * q, log_y, log_rest)
 
-    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         precision, (p, q) = given["precision"], _shares(eta)
         a, b = _polygammas(precision * p), _polygammas(precision * q)
         rate, tilt = precision * p * q, q - p  # the first shape's derivative by η, and that of log(rate)
@@ -57,14 +60,14 @@ class Beta(Family):
         third = score * (1 - 6 * p * q) - tilt * (2 * p * q + 3 * bend) - rate**3 * (a[2] - b[2])
         return tilt + score, tilt * score - 2 * p * q - bend, third
 
-    def variance(self, eta: Floats, **given: Any) -> Floats:
+    def variance(self, eta: Floats, **given: Numbers) -> Floats:
         return expit(eta) * expit(-eta) / (1 + given["precision"])
 
-    def cdf(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def cdf(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         p, q = _shares(eta)
         return betainc(given["precision"] * p, given["precision"] * q, np.clip(y, 0, 1))
 
-    def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
+    def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         p, q = _shares(eta)
         # A small shape can round a draw to 0 or 1, which are not valid responses.
         draws = rng.beta(given["precision"] * p, given["precision"] * q)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from spdekit.common.arrays import Bools, Floats
+from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.errors import InputError, listing
 from spdekit.families.base import Family
 from spdekit.families.chances import DERIVATIVES, log_chances
@@ -30,26 +28,26 @@ class Binomial(Family):
             raise InputError(f"The link of Binomial must be one of {listing(DERIVATIVES)}, not {link!r}.")
         super().__init__(link=link, columns={"trials": trials})
 
-    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def log_density(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         log_p, log_q = log_chances(self._link.name, eta)
         if "trials" not in given:
             return np.where(y > 0, log_p, log_q)
         return log_binomial(y, given["trials"] - y, log_p, log_q)
 
-    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         return DERIVATIVES[self._link.name](y, given.get("trials", 1.0) - y, eta)
 
-    def variance(self, eta: Floats, **given: Any) -> Floats:
+    def variance(self, eta: Floats, **given: Numbers) -> Floats:
         return given.get("trials", 1.0) * np.exp(np.add(*log_chances(self._link.name, eta)))
 
-    def cdf(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def cdf(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         trials = given.get("trials", 1.0)
         k = np.floor(np.clip(y, 0, trials))
         p, q = np.exp(log_chances(self._link.name, eta))
         below = beta_below(np.maximum(trials - k, 1), k + 1, q, p) if "trials" in given else q
         return np.where(y < 0, 0.0, np.where(y >= trials, 1.0, below))
 
-    def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
+    def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         trials = np.asarray(given.get("trials", 1)).astype(np.int64)
         return np.asarray(rng.binomial(trials, self._link.inverse(eta)), dtype=float)
 
@@ -90,5 +88,5 @@ class BinomialLikelihood(Likelihood):
     def roles(self, scale: str, with_offset: bool) -> list[str]:
         return [] if scale == "link" else list(self.columns)
 
-    def mean_form(self, **given: Any) -> tuple[Floats | float, Floats | float]:
+    def mean_form(self, **given: Numbers) -> tuple[Numbers, Numbers]:
         return 0.0, given.get("trials", 1.0)

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.special import erfcx, expit, exprel, log_expit, log_ndtr
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Numbers
 from spdekit.families.special import exp
 
 Derivatives = tuple[Floats, Floats, Floats]
 
 
-def log_chances(link: str, eta: Any) -> tuple[Floats, Floats]:
+def log_chances(link: str, eta: Numbers) -> tuple[Floats, Floats]:
     """log p and log(1 - p)."""
     if link == "logit":
         return log_expit(eta), log_expit(-eta)
@@ -23,14 +21,15 @@ def log_chances(link: str, eta: Any) -> tuple[Floats, Floats]:
     return np.where(eta < 0, eta + np.log(exprel(-hazard)), np.log1p(-np.exp(-np.maximum(hazard, 1)))), -hazard
 
 
-def logit_derivatives(successes: Any, failures: Any, eta: Any) -> Derivatives:
+def logit_derivatives(successes: Numbers, failures: Numbers, eta: Numbers) -> Derivatives:
     """Of successes × log p + failures × log(1 - p), by η; and likewise for the other links."""
     p, q = expit(eta), expit(-eta)
     second = -(successes + failures) * p * q
     return successes * q - failures * p, second, second * (q - p)
 
 
-def _log_ndtr_derivatives(eta: Any) -> Derivatives:
+def _log_ndtr_derivatives(eta: Numbers) -> Derivatives:
+    """The first three derivatives of log Φ(η), where Φ is the normal distribution function."""
     ratio = np.sqrt(2 / np.pi) / erfcx(-eta / np.sqrt(2))
     gap = eta + ratio
     bend = gap * (gap + ratio) - 1
@@ -44,14 +43,15 @@ def _log_ndtr_derivatives(eta: Any) -> Derivatives:
     return ratio, -ratio * gap, ratio * bend
 
 
-def probit_derivatives(successes: Any, failures: Any, eta: Any) -> Derivatives:
+def probit_derivatives(successes: Numbers, failures: Numbers, eta: Numbers) -> Derivatives:
     a, b = _log_ndtr_derivatives(eta), _log_ndtr_derivatives(-eta)
     return successes * a[0] - failures * b[0], successes * a[1] + failures * b[1], successes * a[2] - failures * b[2]
 
 
-def cloglog_derivatives(successes: Any, failures: Any, eta: Any) -> Derivatives:
+def cloglog_derivatives(successes: Numbers, failures: Numbers, eta: Numbers) -> Derivatives:
     hazard = exp(eta)
     first = 1 / exprel(hazard)
+    # `rate` is the derivative of log(first). For a small hazard its terms cancel, so a series takes over.
     u = np.minimum(hazard, 0.05)
     rate = np.where(hazard < 0.05, -u / 2 - u**2 * (1 / 12 - u**2 * (1 / 720 - u**2 / 30240)), 1 - hazard - first)
     second = first * rate

@@ -1,18 +1,18 @@
-"""The series for a sum of Poisson(rate) many gamma variables, each of the same shape.
+"""The density and the distribution function of the Tweedie family's sum of gamma variables.
 
-Both sums run over the number of variables. Where their terms vary slowly, only every few are taken: the trapezoid rule
-is then exact to rounding, and the cost does not grow with the rate.
+The number of variables is Poisson(rate), and all have the same shape. Both functions are therefore series over that
+number. Where the terms vary slowly, only every few are taken and their sum is multiplied by the stride. That is the
+trapezoid rule, which is exact to rounding for so smooth a function, and its cost does not grow with the rate.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import gammainc, ndtr
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Numbers
 from spdekit.common.jit import kernel
 from spdekit.families.special import log_poisson
 
@@ -21,7 +21,7 @@ _STRIDING_RATE = 40.0  # below it the terms have not died away where the sum beg
 _NORMAL_RATE = 1e14  # beyond it the sum is normal, and floats can hardly count the terms
 
 
-def log_density_at_mean(rate: Any, shape: Any) -> Floats:
+def log_density_at_mean(rate: Numbers, shape: Numbers) -> Floats:
     """The log of y times the density at y, for the sum whose mean is y."""
     rate, shape = np.broadcast_arrays(rate, shape)
     return _series(np.array(rate, dtype=float).ravel(), np.array(shape, dtype=float).ravel()).reshape(rate.shape)
@@ -68,7 +68,7 @@ def _series(rates: Floats, shapes: Floats) -> Floats:
     return result
 
 
-def below(x: Any, rate: Any, shape: Any) -> Floats:
+def below(x: Numbers, rate: Numbers, shape: Numbers) -> Floats:
     """P(sum ≤ x) for x ≥ 0, in units of the gamma variables' scale, to an absolute error of about 1e-12."""
     arrays = np.broadcast_arrays(x, rate, shape)
     x, rate, shape = (array.ravel() for array in arrays)

@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.special import gammaincc
 
-from spdekit.common.arrays import Bools, Floats
+from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.families.base import Family
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.responses import ALL_ZERO, not_counts
 from spdekit.hyper import Hyperparameter
 
 
-def poisson_cdf(y: Any, mean: Any) -> Floats:
+def poisson_cdf(y: Numbers, mean: Numbers) -> Floats:
     return np.where(y < 0, 0.0, gammaincc(np.floor(np.clip(y, 0, 1e300)) + 1, mean))
 
 
-def poisson_draws(rng: np.random.Generator, mean: Any) -> Floats:
+def poisson_draws(rng: np.random.Generator, mean: Numbers) -> Floats:
     """As floats. NumPy refuses means beyond the 64-bit integers; there the normal limit is exact to rounding."""
     huge = mean > 1e18
     draws = np.asarray(rng.poisson(np.where(huge, 0.0, mean)), dtype=float)
@@ -27,7 +26,11 @@ def poisson_draws(rng: np.random.Generator, mean: Any) -> Floats:
 
 
 class Counts(Family):
-    """The log of the exposure is part of η, so the methods receive the exposure and have no use for it."""
+    """The base of the Poisson family and its relatives.
+
+    The log of the exposure is added to η before a method sees it. So the methods receive the exposure, but never use
+    it.
+    """
 
     def __init__(self, parameters: Sequence[Hyperparameter], exposure: str | None) -> None:
         super().__init__(parameters, link="log", columns={"exposure": exposure})
@@ -57,5 +60,5 @@ class CountsLikelihood(Likelihood):
     def roles(self, scale: str, with_offset: bool) -> list[str]:
         return list(self.columns) if with_offset else []
 
-    def offset(self, **columns: Floats) -> Floats | float:
+    def offset(self, **columns: Floats) -> Numbers:
         return np.log(columns["exposure"]) if "exposure" in columns else 0.0

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import gammainc
 
-from spdekit.common.arrays import Bools, Floats
+from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.families.base import Family
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.responses import constant
@@ -16,6 +16,9 @@ from spdekit.families.special import digamma_gap, excess, exp, peak
 from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC
+
+if TYPE_CHECKING:
+    from spdekit.typing import ParameterLike
 
 
 class Gamma(Family):
@@ -28,25 +31,25 @@ class Gamma(Family):
         probability 0.05.
     """
 
-    def __init__(self, *, shape: Any = None) -> None:
+    def __init__(self, *, shape: ParameterLike = None) -> None:
         default = PC(below=1 / 9, prob=0.05)
         super().__init__([Hyperparameter("shape", shape, default=default, start=2.0, distance=Power(-0.5))], link="log")
 
-    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def log_density(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         shape, log_y = given["shape"], np.log(y)
         return peak(shape) + np.log(shape) - shape * excess(log_y - eta) - log_y
 
-    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         third = given["shape"] * exp(np.log(y) - eta)
         return third - given["shape"], -third, third
 
-    def variance(self, eta: Floats, **given: Any) -> Floats:
+    def variance(self, eta: Floats, **given: Numbers) -> Floats:
         return exp(2 * eta) / given["shape"]
 
-    def cdf(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def cdf(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         return gammainc(given["shape"], given["shape"] * np.maximum(y, 0) * exp(-eta))
 
-    def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
+    def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         # A small shape can underflow to zero, which is not a valid response.
         return np.maximum(rng.gamma(given["shape"], exp(eta) / given["shape"]), np.finfo(float).tiny)
 

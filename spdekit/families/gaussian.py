@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtr
 
-from spdekit.common.arrays import Bools, Floats
+from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.families.base import Family
 from spdekit.families.likelihood import Likelihood
 from spdekit.hyper import Hyperparameter, sigma_parameter
 
+if TYPE_CHECKING:
+    from spdekit.typing import ParameterLike
 
-def _variance(sigma: Any = 0.0, known_sd: Any = 0.0) -> Any:
+
+def _variance(sigma: Numbers = 0.0, known_sd: Numbers = 0.0) -> Numbers:
     return sigma**2 + known_sd**2
 
 
@@ -29,25 +32,25 @@ class Gaussian(Family):
         The column with each observation's own known standard deviation.
     """
 
-    def __init__(self, *, sigma: Any = None, known_sd: str | None = None) -> None:
+    def __init__(self, *, sigma: ParameterLike = None, known_sd: str | None = None) -> None:
         only_known = known_sd is not None and np.isscalar(sigma) and sigma == 0
         super().__init__([] if only_known else [sigma_parameter(sigma, 1.0)], columns={"known_sd": known_sd})
 
-    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def log_density(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         variance = _variance(**given)
         return -0.5 * ((y - eta) ** 2 / variance + np.log(2 * np.pi * variance))
 
-    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         first = (y - eta) / _variance(**given)
         return first, np.broadcast_to(-1 / _variance(**given), first.shape), np.zeros(first.shape)
 
-    def variance(self, eta: Floats, **given: Any) -> Floats:
+    def variance(self, eta: Floats, **given: Numbers) -> Floats:
         return _variance(**given) + np.zeros_like(eta)
 
-    def cdf(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def cdf(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         return ndtr((y - eta) / np.sqrt(_variance(**given)))
 
-    def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
+    def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         return rng.normal(eta, np.sqrt(_variance(**given)))
 
     def _likelihood(self) -> Likelihood:
@@ -61,7 +64,7 @@ class GaussianLikelihood(Likelihood):
     def has_normal_noise(self) -> bool:
         return self.inherits_distribution(Gaussian)
 
-    def noise_variance(self, **given: Any) -> Floats | float:
+    def noise_variance(self, **given: Numbers) -> Numbers:
         return _variance(**given)
 
     def log_jacobian(self, y: Floats) -> float:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spdekit.common.arrays import Bools, Floats
+from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.hyper import Hyperparameter
 from spdekit.hyper.differences import partials
 from spdekit.hyper.parameter import by_name
@@ -43,19 +43,19 @@ class Likelihood:
 
     # The distribution of y given η.
 
-    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def log_density(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         return self.family.log_density(y, eta, **given)
 
-    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         return self.family.derivatives(y, eta, **given)
 
-    def variance(self, eta: Floats, **given: Any) -> Floats:
+    def variance(self, eta: Floats, **given: Numbers) -> Floats:
         return self.family.variance(eta, **given)
 
-    def cdf(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def cdf(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         return self.family.cdf(y, eta, **given)
 
-    def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
+    def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         return self.family.sample(rng, eta, **given)
 
     def defines(self, method: str) -> bool:
@@ -67,14 +67,14 @@ class Likelihood:
         methods = ("log_density", "derivatives", "variance", "cdf", "sample")
         return all(getattr(type(self.family), method) is getattr(parent, method) for method in methods)
 
-    def mean(self, eta: Floats, **given: Any) -> Floats:
+    def mean(self, eta: Floats, **given: Numbers) -> Floats:
         """The mean of y: the family's own method `mean` if it has one, and otherwise as `mean_form` says."""
         if (own := self._own_mean) is not None:
             return own(eta, **given)
         shift, multiple = self.mean_form(**given)
         return multiple * self.link.inverse(eta + shift)
 
-    def mean_form(self, **given: Any) -> tuple[Floats | float, Floats | float]:
+    def mean_form(self, **given: Numbers) -> tuple[Numbers, Numbers]:
         """(shift, multiple), for the usual mean: multiple × inverse link(η + shift).
 
         The shift may depend on hyperparameters only, and the multiple, which is not negative, on columns only.
@@ -103,11 +103,11 @@ class Likelihood:
         """Whether link(y) is η plus normal noise. If so, the two methods that follow describe it."""
         return False
 
-    def noise_variance(self, **given: Any) -> Floats | float:
+    def noise_variance(self, **given: Numbers) -> Numbers:
         """The variance of that noise."""
         raise NotImplementedError
 
-    def log_jacobian(self, y: Floats) -> Floats | float:
+    def log_jacobian(self, y: Floats) -> Numbers:
         """log d link(y) / dy, which turns the density of link(y) into that of y."""
         raise NotImplementedError
 
@@ -162,7 +162,7 @@ class Likelihood:
         """The extra columns that a prediction on this scale needs."""
         return list(self.columns) if scale == "observation" or (scale == "response" and self._own_mean) else []
 
-    def offset(self, **columns: Floats) -> Floats | float:
+    def offset(self, **columns: Floats) -> Numbers:
         """What the extra columns add to η, such as the log of an exposure."""
         return 0.0
 

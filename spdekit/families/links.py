@@ -1,13 +1,14 @@
-"""Link functions."""
+"""The link functions, which take the mean of an observation to the linear predictor."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri
+
+from spdekit.common.arrays import Floats, Numbers
 
 
 @dataclass(frozen=True)
@@ -15,15 +16,15 @@ class Link:
     """An increasing map from a mean to the linear predictor, and its inverse."""
 
     name: str
-    forward: Callable[[Any], Any]
-    inverse: Callable[[Any], Any]
+    forward: Callable[[Numbers], Floats]
+    inverse: Callable[[Numbers], Floats]
 
 
-def _cloglog(p: Any) -> Any:
+def _cloglog(p: Numbers) -> Floats:
     return np.log(-np.log1p(-p))
 
 
-def _inverse_cloglog(eta: Any) -> Any:
+def _inverse_cloglog(eta: Numbers) -> Floats:
     return -np.expm1(-np.exp(np.minimum(eta, 700)))
 
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtr
 
-from spdekit.common.arrays import Bools, Floats
+from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.families.base import Family, likelihood_of
 from spdekit.families.gaussian import Gaussian
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.special import exp
 from spdekit.hyper import Hyperparameter, sigma_parameter
+
+if TYPE_CHECKING:
+    from spdekit.typing import ParameterLike
 
 _OF_LOG = Gaussian()
 
@@ -27,25 +30,25 @@ class LogNormal(Family):
         The sd of log y. The default prior scales with the spread of log y.
     """
 
-    def __init__(self, *, sigma: Any = None) -> None:
+    def __init__(self, *, sigma: ParameterLike = None) -> None:
         super().__init__([sigma_parameter(sigma, 1.0)], link="log")
 
-    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def log_density(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         log_y = np.log(y)
         return _OF_LOG.log_density(log_y, eta, **given) - log_y
 
-    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         return _OF_LOG.derivatives(np.log(y), eta, **given)
 
-    def variance(self, eta: Floats, **given: Any) -> Floats:
+    def variance(self, eta: Floats, **given: Numbers) -> Floats:
         square = given["sigma"] ** 2
         return -np.expm1(-square) * exp(2 * (eta + square))
 
-    def cdf(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def cdf(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         with np.errstate(divide="ignore"):
             return ndtr((np.log(np.maximum(y, 0)) - eta) / given["sigma"])
 
-    def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
+    def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         return exp(rng.normal(eta, given["sigma"]))
 
     def _likelihood(self) -> Likelihood:
@@ -59,7 +62,7 @@ class LogNormalLikelihood(Likelihood):
     def has_normal_noise(self) -> bool:
         return self.inherits_distribution(LogNormal)
 
-    def noise_variance(self, **given: Any) -> Floats | float:
+    def noise_variance(self, **given: Numbers) -> Numbers:
         return given["sigma"] ** 2
 
     def log_jacobian(self, y: Floats) -> Floats:
@@ -78,7 +81,7 @@ class LogNormalLikelihood(Likelihood):
     def guess(self, y: Floats, **columns: Floats) -> Floats:
         return np.log(y)
 
-    def mean_form(self, **given: Any) -> tuple[Floats | float, Floats | float]:
+    def mean_form(self, **given: Numbers) -> tuple[Numbers, Numbers]:
         return given["sigma"] ** 2 / 2, 1.0
 
     def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:

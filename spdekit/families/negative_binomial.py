@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import expit, log_expit
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Numbers
 from spdekit.families.chances import logit_derivatives
 from spdekit.families.counts import Counts, CountsLikelihood, poisson_draws
 from spdekit.families.likelihood import Likelihood
@@ -17,6 +17,9 @@ from spdekit.families.special import beta_below, digamma_gap, excess, exp, log_b
 from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC
+
+if TYPE_CHECKING:
+    from spdekit.typing import ParameterLike
 
 
 class NegativeBinomial(Counts):
@@ -33,27 +36,27 @@ class NegativeBinomial(Counts):
 
     # As a function of η this is the logit binomial likelihood of y successes and `size` failures, at η - log(size).
 
-    def __init__(self, *, size: Any = None, exposure: str | None = None) -> None:
+    def __init__(self, *, size: ParameterLike = None, exposure: str | None = None) -> None:
         default = PC(below=1 / 9, prob=0.05)
         super().__init__([Hyperparameter("size", size, default=default, start=3.0, distance=Power(-0.5))], exposure)
 
-    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def log_density(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         size = given["size"]
         odds = eta - np.log(size)
         return log_binomial(y, size, log_expit(odds), log_expit(-odds)) - np.log1p(y / size)
 
-    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         return logit_derivatives(y, given["size"], eta - np.log(given["size"]))
 
-    def variance(self, eta: Floats, **given: Any) -> Floats:
+    def variance(self, eta: Floats, **given: Numbers) -> Floats:
         return exp(eta) + exp(2 * eta) / given["size"]
 
-    def cdf(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def cdf(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         odds = eta - np.log(given["size"])
         below = beta_below(given["size"], np.floor(np.clip(y, 0, 1e150)) + 1, expit(-odds), expit(odds))
         return np.where(y < 0, 0.0, below)
 
-    def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
+    def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         return poisson_draws(rng, rng.gamma(given["size"], exp(eta) / given["size"]))
 
     def _likelihood(self) -> Likelihood:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Numbers
 from spdekit.errors import InputError
 from spdekit.families.base import Family
 from spdekit.families.likelihood import Likelihood
@@ -19,10 +17,10 @@ class PointProcess(Family):
     def __init__(self, *, weight: str) -> None:
         super().__init__(link="log", columns={"weight": weight})
 
-    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def log_density(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         return y * eta - given["weight"] * exp(eta)
 
-    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         expected = given["weight"] * exp(eta)
         return y - expected, -expected, -expected
 

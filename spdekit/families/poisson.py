@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Numbers
 from spdekit.families.counts import Counts, CountsLikelihood, poisson_cdf, poisson_draws
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.special import exp, log_poisson
@@ -24,22 +22,22 @@ class Poisson(Counts):
     def __init__(self, *, exposure: str | None = None) -> None:
         super().__init__([], exposure)
 
-    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def log_density(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         return log_poisson(y, eta)
 
-    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         mean = exp(eta)
         first = y - mean
         second = np.broadcast_to(-mean, np.shape(first))
         return first, second, second
 
-    def variance(self, eta: Floats, **given: Any) -> Floats:
+    def variance(self, eta: Floats, **given: Numbers) -> Floats:
         return exp(eta)
 
-    def cdf(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def cdf(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         return poisson_cdf(y, exp(eta))
 
-    def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
+    def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         return poisson_draws(rng, exp(eta))
 
     def _likelihood(self) -> Likelihood:

@@ -1,4 +1,4 @@
-"""What several families ask of their response."""
+"""Tests of a response that several families share, and the doubts that they raise."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from spdekit.common.arrays import Bools, Floats
 
 
 def not_counts(values: Floats) -> Bools:
+    """Which values are negative or have a fraction."""
     return (values < 0) | (values != np.floor(values))
 
 

@@ -7,28 +7,26 @@ products and ratios of Poisson densities with real counts.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.special import betainc, betaincc, digamma, gammaln, xlogy
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Numbers
 
 _STIRLING = 30.0  # from here on, four terms of Stirling's series are exact to rounding
 
 
-def exp(x: Any) -> Any:
+def exp(x: Numbers) -> Floats:
     """The exponential, capped at 1e260 so that a wild trial step gives a huge number and no NaN."""
     return np.exp(np.minimum(x, 600.0))
 
 
-def excess(t: Any) -> Any:
+def excess(t: Numbers) -> Floats:
     """exp(t) - 1 - t."""
     t = np.minimum(t, 600.0)
     return np.expm1(t) - t
 
 
-def peak(x: Any) -> Any:
+def peak(x: Numbers) -> Floats:
     """x log x - x - log x!, the log probability of x under a Poisson distribution with mean x."""
     direct = xlogy(x, x) - x - gammaln(x + 1.0)
     if np.all(x < _STIRLING):
@@ -39,7 +37,7 @@ def peak(x: Any) -> Any:
     return np.where(x < _STIRLING, direct, series)
 
 
-def digamma_gap(x: Any) -> Any:
+def digamma_gap(x: Numbers) -> Floats:
     """log x - ψ(x)."""
     r = 1 / np.maximum(x, _STIRLING)
     s = r * r
@@ -47,14 +45,14 @@ def digamma_gap(x: Any) -> Any:
     return np.where(x < _STIRLING, np.log(x) - digamma(x), series)
 
 
-def log_poisson(y: Any, log_mean: Any) -> Floats:
+def log_poisson(y: Numbers, log_mean: Numbers) -> Floats:
     """The Poisson log density, for any real y ≥ 0."""
     positive = y > 0
     deviance = y * excess(log_mean - np.log(np.where(positive, y, 1.0)))
     return np.where(positive, peak(y) - deviance, -exp(log_mean))
 
 
-def log_binomial(successes: Any, failures: Any, log_p: Any, log_q: Any) -> Floats:
+def log_binomial(successes: Numbers, failures: Numbers, log_p: Numbers, log_q: Numbers) -> Floats:
     """The binomial log density, for any real successes and failures ≥ 0. q is 1 - p."""
     trials = successes + failures
     log_trials = np.log(np.where(trials > 0, trials, 1.0))
@@ -62,7 +60,7 @@ def log_binomial(successes: Any, failures: Any, log_p: Any, log_q: Any) -> Float
     return np.where((successes > 0) & (failures > 0), mixed, successes * log_p + failures * log_q)
 
 
-def beta_below(a: Any, b: Any, x: Any, rest: Any) -> Floats:
+def beta_below(a: Numbers, b: Numbers, x: Numbers, rest: Numbers) -> Floats:
     """P(Beta(a, b) ≤ x). `rest` is 1 - x, which keeps its digits where x rounds to 1."""
     a, b, x, rest = np.broadcast_arrays(a, b, x, rest)
     result, close = np.empty(x.shape), rest < 1e-5

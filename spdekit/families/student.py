@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import stdtr
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Numbers
 from spdekit.families.base import Family
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.special import digamma_gap, peak
 from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC
+
+if TYPE_CHECKING:
+    from spdekit.typing import ParameterLike
 
 
 class StudentT(Family):
@@ -29,31 +32,31 @@ class StudentT(Family):
         By default df is below 10 with probability 0.5.
     """
 
-    def __init__(self, *, sigma: Any = None, df: Any = None) -> None:
+    def __init__(self, *, sigma: ParameterLike = None, df: ParameterLike = None) -> None:
         tails = Hyperparameter(
             "df", df, bounds=(2, np.inf), default=PC(below=10, prob=0.5), start=8.0, distance=Power(-1)
         )
         super().__init__([sigma_parameter(sigma, 1.0), tails])
 
-    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def log_density(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         sigma, df = given["sigma"], given["df"]
         # log Γ((df + 1) / 2) - log Γ(df / 2) - ½ log(df / 2), which tends to zero as df grows.
         ratio = ((df - 1) * np.log1p(1 / df) - 1) / 2 + peak(df / 2) - peak((df + 1) / 2)
         return ratio - np.log(np.sqrt(2 * np.pi) * sigma) - (df + 1) / 2 * np.log1p(((y - eta) / sigma) ** 2 / df)
 
-    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         residual, core = y - eta, given["df"] * given["sigma"] ** 2
         total = core + residual**2
         weight, inner = (given["df"] + 1) / total, core / total
         return weight * residual, weight * (1 - 2 * inner), 2 * weight * residual / total * (1 - 4 * inner)
 
-    def variance(self, eta: Floats, **given: Any) -> Floats:
+    def variance(self, eta: Floats, **given: Numbers) -> Floats:
         return given["sigma"] ** 2 * given["df"] / (given["df"] - 2) + np.zeros_like(eta)
 
-    def cdf(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def cdf(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         return stdtr(given["df"], (y - eta) / given["sigma"])
 
-    def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
+    def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         eta, sigma, df = np.broadcast_arrays(eta, given["sigma"], given["df"])
         return eta + sigma * rng.standard_t(df)
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spdekit.common.arrays import Bools, Floats
+from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.families import compound
 from spdekit.families.base import Family
 from spdekit.families.counts import poisson_draws
@@ -19,25 +19,29 @@ from spdekit.hyper.densities import Power
 from spdekit.hyper.differences import partials
 from spdekit.priors import Normal
 
+if TYPE_CHECKING:
+    from spdekit.typing import ParameterLike
 
-def _as_sum(eta: Any, power: Any, dispersion: Any) -> tuple[Floats, Floats, Floats]:
+
+def _as_sum(eta: Numbers, power: Numbers, dispersion: Numbers) -> tuple[Floats, Numbers, Floats]:
     """y is a sum of gamma variables. Their expected number, and the shape and scale of each."""
     rate = exp((2 - power) * eta) / (dispersion * (2 - power))
     return rate, (2 - power) / (power - 1), dispersion * (power - 1) * exp((power - 1) * eta)
 
 
-def _log(y: Any) -> Floats:
+def _log(y: Numbers) -> Floats:
     """log y, with a harmless value at the zeros."""
     return np.log(np.where(y > 0, y, 1.0))
 
 
-def _saturated(y: Any, power: Any, dispersion: Any) -> Floats:
+def _saturated(y: Numbers, power: Numbers, dispersion: Numbers) -> Floats:
     """The log density where the mean is y itself. It is all that needs the series, and is free of η."""
     rate, shape, _ = _as_sum(_log(y), power, dispersion)
     return np.where(y > 0, compound.log_density_at_mean(rate, shape) - _log(y), 0.0)
 
 
-def _half_deviance(y: Any, eta: Any, power: Any) -> Floats:
+def _half_deviance(y: Numbers, eta: Numbers, power: Numbers) -> Floats:
+    """How far the log density at η lies below its greatest value for this y, if the dispersion is 1."""
     log_y, up, down = _log(y), 2 - power, power - 1
     t = eta - log_y
     return np.where(y > 0, np.exp(up * log_y) * (excess(up * t) / up + excess(-down * t) / down), exp(up * eta) / up)
@@ -68,29 +72,29 @@ class Tweedie(Family):
         in √dispersion.
     """
 
-    def __init__(self, *, power: Any = None, dispersion: Any = None) -> None:
+    def __init__(self, *, power: ParameterLike = None, dispersion: ParameterLike = None) -> None:
         parameters = [
             Hyperparameter("power", power, bounds=(1, 2), default=Normal(0, 1.5), start=1.5),
             Hyperparameter("dispersion", dispersion, default=Normal(0, 10), start=1.0, distance=Power(0.5)),
         ]
         super().__init__(parameters, link="log")
 
-    def log_density(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def log_density(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         return _saturated(y, **given) - _half_deviance(y, eta, given["power"]) / given["dispersion"]
 
-    def derivatives(self, y: Floats, eta: Floats, **given: Any) -> tuple[Floats, Floats, Floats]:
+    def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         up, down = 2 - given["power"], given["power"] - 1
         falling, rising = y * exp(-down * eta) / given["dispersion"], exp(up * eta) / given["dispersion"]
         return falling - rising, -down * falling - up * rising, down**2 * falling - up**2 * rising
 
-    def variance(self, eta: Floats, **given: Any) -> Floats:
+    def variance(self, eta: Floats, **given: Numbers) -> Floats:
         return given["dispersion"] * exp(given["power"] * eta)
 
-    def cdf(self, y: Floats, eta: Floats, **given: Any) -> Floats:
+    def cdf(self, y: Floats, eta: Floats, **given: Numbers) -> Floats:
         rate, shape, scale = _as_sum(eta, **given)
         return np.where(y < 0, 0.0, compound.below(np.maximum(y, 0) / scale, rate, shape))
 
-    def sample(self, rng: np.random.Generator, eta: Floats, **given: Any) -> Floats:
+    def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         rate, shape, scale = _as_sum(eta, **given)
         return rng.gamma(poisson_draws(rng, rate) * shape, scale)
 

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Ints
 
 
-def _canonical(matrix: Any) -> sp.csr_array:
+def _canonical(matrix: sp.sparray) -> sp.csr_array:
     matrix = sp.csr_array(matrix)
     matrix.sum_duplicates()
     return matrix
 
 
-def _keys(matrix: sp.csr_array) -> Any:
+def _keys(matrix: sp.csr_array) -> Ints:
+    """A number for each stored entry, which grows along the rows."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)) * matrix.shape[1] + matrix.indices
 
 
@@ -33,7 +33,7 @@ class ScaledMatrix:
     parts: Mapping[str, Floats] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, base: Any, parts: Mapping[str, Any]) -> ScaledMatrix:
+    def of(cls, base: sp.sparray, parts: Mapping[str, sp.sparray]) -> ScaledMatrix:
         """From sparse matrices of one shape."""
         if not parts:
             return cls(_canonical(base))
@@ -53,7 +53,7 @@ class ScaledMatrix:
         parts = {name: np.concatenate([m.parts.get(name, np.zeros(m.base.nnz)) for m in matrices]) for name in names}
         return cls(sp.vstack([matrix.base for matrix in matrices], format="csr"), parts)
 
-    def __getitem__(self, rows: Any) -> ScaledMatrix:
+    def __getitem__(self, rows: Ints | slice) -> ScaledMatrix:
         if not self.parts:
             return ScaledMatrix(self.base[rows])
         taken = self.holding(np.arange(self.base.nnz))[rows]

@@ -1,1 +1,1 @@
-"""What a fit answers: marginals, predictions and checks."""
+"""What a fitted model can answer. `mixture.Posterior` holds the fit, and each folder answers one kind of question."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -12,12 +12,20 @@ from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.posterior.marginals.components import Components, probabilities
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
+
 SCORES = np.linspace(-6, 6, 1201)
 _WEIGHTS = np.exp(-(SCORES**2) / 2) / np.exp(-(SCORES**2) / 2).sum()
 
 
 def smooth_quantiles(values: Floats, weights: Floats) -> Floats:
-    """The quantiles at `SCORES` of weighted draws: a spline in the normal score, straight in the tails."""
+    """The quantiles at `SCORES` of weighted draws.
+
+    Raw quantiles are too noisy to give a density. So a cubic spline is fitted to them as a function of the normal
+    score, out to 3 on either side, and continued as a straight line from there.
+    """
     order = np.argsort(values)
     values, weights = values[order], weights[order]
     middle = np.abs(SCORES) <= 3.001
@@ -44,17 +52,17 @@ class Marginal:
     def __init__(self, name: str, quantiles: Floats) -> None:
         self.name, self._x = name, quantiles
 
-    def pdf(self, x: Any) -> Any:
+    def pdf(self, x: ArrayLike) -> Any:
         """The density."""
         spacing = np.gradient(self._x, SCORES)
         density = np.divide(np.exp(-(SCORES**2) / 2), np.sqrt(2 * np.pi) * spacing, out=0 * spacing, where=spacing > 0)
-        return np.interp(x, self._x, density, left=0, right=0)
+        return np.interp(np.asarray(x), self._x, density, left=0, right=0)
 
-    def cdf(self, x: Any) -> Any:
+    def cdf(self, x: ArrayLike) -> Any:
         """The probability of x or less."""
-        return ndtr(np.interp(x, self._x, SCORES, left=-np.inf, right=np.inf))
+        return ndtr(np.interp(np.asarray(x), self._x, SCORES, left=-np.inf, right=np.inf))
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: ArrayLike) -> Any:
         """The quantile at probability q."""
         if not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
             raise InputError(f"q must be a probability from 0 to 1, not {q!r}.")
@@ -91,7 +99,7 @@ class Marginal:
         x = np.concatenate([np.minimum.accumulate(x[half::-1])[:0:-1], np.maximum.accumulate(x[half:])])
         return Marginal(name or f"{getattr(function, '__name__', 'f').strip('<>')}({self.name})", x)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
         """Draw the density, and return the matplotlib axes."""
         from spdekit.plot.curves import plot_density
 

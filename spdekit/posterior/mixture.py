@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spdekit.assembly.specification import Specification
-from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints, Numbers
 from spdekit.design.design import Design
 from spdekit.errors import FitError
 from spdekit.inference.evaluator import Evaluator, evaluate
@@ -26,13 +26,18 @@ from spdekit.posterior.marginals.skewness import ThirdCumulant
 
 
 class Posterior:
-    """Attributes
+    """The latent field given the data: a weighted mixture with one nearly normal component for each of K points in θ.
+
+    Attributes
     ----------
-    modes, means : (n, K)
-    covariances : (nnz, K)
-        On the system's pattern.
+    weights : (K,)
     h : (len(h), K)
         The natural hyperparameters at each point.
+    modes, means : (n, K)
+        Of the latent field. They are the same array if the data are Gaussian.
+    covariances : (nnz, K)
+        Of the latent field, but only at the entries of the system's pattern. Those are enough for the variance of a
+        fitted row and of most new ones.
     """
 
     def __init__(
@@ -84,7 +89,7 @@ class Posterior:
         """The rows whose variance needs entries of the covariance that are not on the pattern."""
         return row_quadratics(self.system.pattern, self.covariances[:, :0], A.base)[1]
 
-    def components(self, A: ScaledMatrix, offset: Any = 0.0) -> Components:
+    def components(self, A: ScaledMatrix, offset: Numbers = 0.0) -> Components:
         """The marginals of Ax + offset. Variances that the pattern cannot give are solved for."""
         if A.parts:
             matrices = [self.problem.design(h, A) for h in self.h.T]
@@ -113,6 +118,7 @@ class Posterior:
 
     @cached_property
     def third_cumulant(self) -> ThirdCumulant:
+        """Gives the skewness of any rows. It is large, so it is not pickled."""
         if self._narrow is not None:  # so that a row's skewness does not depend on what else is predicted
             return self._narrow.third_cumulant
         with blas_threads(1):
@@ -125,6 +131,7 @@ class Posterior:
         return int(np.argmin(((steps @ self.integral.curvature) * steps).sum(axis=1)))
 
     def _bends(self, A: ScaledMatrix, variances: Floats) -> Floats:
+        """How far each row's marginal is skewed. That is found at the central point, and used for all."""
         if self.problem.quadratic:
             return np.zeros(len(variances))
         cumulant = self.third_cumulant(self.problem.design(self.h[:, self.central], A))
@@ -141,6 +148,7 @@ class Posterior:
         return self.components(ScaledMatrix(0 * rows, {name: rows.data}) if design.varies(name) else ScaledMatrix(rows))
 
     def fixed(self) -> Components:
+        """The marginals of the fixed effects, as the user's formula defines them."""
         coefficients = self.specification.coefficients
         before = sp.csr_array((len(coefficients.names), self.specification.design.n_random))
         rows = sp.hstack([before, sp.csr_array(coefficients.T)], format="csr")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,6 +12,9 @@ from spdekit.errors import InputError, listing
 from spdekit.plot import diagnostics
 from spdekit.posterior.checks import plot_data as pictures
 from spdekit.posterior.mixture import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _NEEDS = {
     "priors": "an estimated hyperparameter",
@@ -35,7 +38,7 @@ def plot_check(posterior: Posterior, loo: Callable[[], pd.DataFrame], kind: str 
     return axes if kind in (None, "priors") else axes[0]
 
 
-def _panels(posterior: Posterior, loo: Callable[[], pd.DataFrame], kind: str) -> list[Callable[[Any], None]]:
+def _panels(posterior: Posterior, loo: Callable[[], pd.DataFrame], kind: str) -> list[Callable[[Axes], None]]:
     """Functions that each draw on one axes; none if the kind does not apply to the model."""
     parts = posterior.specification.parts
 

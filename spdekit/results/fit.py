@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -32,7 +32,12 @@ from spdekit.results.estimates import PosteriorEstimates
 from spdekit.results.recipe import Recipe
 
 if TYPE_CHECKING:
-    from spdekit.typing import FilePath
+    import shapely
+    import xarray as xr
+    from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike, NDArray
+
+    from spdekit.typing import CRSLike, FilePath, Resolution, Seed, ShapesLike, TargetLike, TermsLike
 
 
 class Fit(Result):
@@ -50,7 +55,7 @@ class Fit(Result):
         super().__init__(PosteriorEstimates(posterior))
         vars(self).update(_posterior=posterior, _recipe=recipe or Recipe())
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Fit is immutable, so {name!r} cannot be set.")
 
     @cached_property
@@ -75,10 +80,10 @@ class Fit(Result):
 
     def predict(
         self,
-        new: Any = None,
+        new: TargetLike = None,
         *,
         scale: str = "response",
-        terms: Any = None,
+        terms: TermsLike = None,
         part: str | None = None,
         level: float = 0.95,
     ) -> Any:
@@ -107,16 +112,16 @@ class Fit(Result):
 
     def grid(
         self,
-        resolution: Any = None,
+        resolution: Resolution | None = None,
         *,
-        shape: Any = None,
-        projection: Any = None,
+        shape: tuple[int, int] | None = None,
+        projection: CRSLike | None = None,
         at: Mapping[str, Any] | None = None,
         scale: str = "response",
-        terms: Any = None,
+        terms: TermsLike = None,
         part: str | None = None,
         level: float = 0.95,
-    ) -> Any:
+    ) -> xr.Dataset:
         """`predict` on a raster over the inner domain of the mesh. Cells beyond that domain are NaN.
 
         Parameters
@@ -133,7 +138,9 @@ class Fit(Result):
         raster, absent = model_grid(specification, key, terms, at, layout, self._recipe.covariates)
         return self.predict(self._recipe.fill(raster, absent), scale=scale, terms=terms, part=part, level=level)
 
-    def exceedance(self, new: Any, threshold: Any, *, scale: str = "response", part: str | None = None) -> Any:
+    def exceedance(
+        self, new: TargetLike, threshold: float | str | ArrayLike, *, scale: str = "response", part: str | None = None
+    ) -> Any:
         """For each row by itself, the probability of being strictly above the threshold. No sampling is involved.
 
         Parameters
@@ -156,13 +163,13 @@ class Fit(Result):
     def sample(
         self,
         n: int,
-        new: Any = None,
+        new: TargetLike = None,
         *,
         scale: str = "response",
-        seed: Any = None,
-        terms: Any = None,
+        seed: Seed = None,
+        terms: TermsLike = None,
         part: str | None = None,
-    ) -> Any:
+    ) -> xr.Dataset:
         """Independent joint draws of the hyperparameters, the effects and the predictions.
 
         Parameters
@@ -183,14 +190,14 @@ class Fit(Result):
 
     def aggregate(
         self,
-        new: Any,
+        new: TargetLike,
         *,
-        weights: Any = None,
+        weights: float | str | ArrayLike | None = None,
         by: Any = None,
         statistic: str = "sum",
         scale: str = "response",
         n: int = 2000,
-        seed: Any = None,
+        seed: Seed = None,
         part: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -226,14 +233,14 @@ class Fit(Result):
 
     def excursions(
         self,
-        new: Any,
-        threshold: Any,
+        new: TargetLike,
+        threshold: float | str | ArrayLike,
         *,
         prob: float = 0.95,
         below: bool = False,
         scale: str = "response",
         n: int = 5000,
-        seed: Any = None,
+        seed: Seed = None,
         part: str | None = None,
     ) -> Any:
         """The set of rows that are all above the threshold at once, with probability `prob` (Bolin and Lindgren 2015).
@@ -320,7 +327,13 @@ class Fit(Result):
 
     # Pictures and files.
 
-    def plot(self, name: str | None = None, *, ax: Any = None, geometry: Any = None) -> Any:
+    def plot(
+        self,
+        name: str | None = None,
+        *,
+        ax: Axes | Sequence[Axes] | NDArray[Any] | None = None,
+        geometry: ShapesLike | Mapping[Any, shapely.Geometry] | None = None,
+    ) -> Any:
         """Draw an effect, by default the first on a map, or the marginal of a parameter. Returns matplotlib axes.
 
         A map of an effect has its mean and its sd side by side, so `ax` is then a pair of axes. An effect on areas
@@ -330,7 +343,7 @@ class Fit(Result):
         """
         return plots.plot(self._estimates, self.effects, name, ax, geometry)
 
-    def plot_check(self, kind: str | None = None, *, ax: Any = None) -> Any:
+    def plot_check(self, kind: str | None = None, *, ax: Axes | Sequence[Axes] | NDArray[Any] | None = None) -> Any:
         """Draw a diagnostic plot, or all that apply in one figure.
 
         Parameters

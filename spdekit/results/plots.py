@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from spdekit.plot.curves import axes, plot_band, plot_intervals
 from spdekit.plot.maps import plot_maps
 from spdekit.results.estimates import PosteriorEstimates
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 MOST_CURVES = 8
 SHOWN = ("mean", "sd")
 
@@ -28,7 +31,7 @@ def _graph(specification: Specification, name: str) -> Graph | None:
     return specification.definitions[specification.design.copies.get(name, name)].graph
 
 
-def _first_map(specification: Specification, geometry: Any) -> str | None:
+def _first_map(specification: Specification, geometry: object) -> str | None:
     """The first effect that can be drawn as a map, on `geometry` if that is given; or else the first of all."""
 
     def rank(name: str) -> tuple[bool, ...]:
@@ -73,7 +76,7 @@ def _slices(table: pd.DataFrame, support: Support) -> dict[str, pd.DataFrame]:
     return {c: table.iloc[k * size :].iloc[: len(shown)].set_axis(shown) for k, c in enumerate(captions)}
 
 
-def _curves(slices: Mapping[str, pd.DataFrame], support: Support, name: str, ax: Any) -> Any:
+def _curves(slices: Mapping[str, pd.DataFrame], support: Support, name: str, ax: Any) -> Axes:
     ax = axes(ax)
     for caption, table in slices.items():
         mesh: Any = support.mesh
@@ -85,7 +88,7 @@ def _curves(slices: Mapping[str, pd.DataFrame], support: Support, name: str, ax:
     return ax
 
 
-def _map(table: pd.DataFrame, support: Any, geometry: Any, title: str, ax: Any) -> Any:
+def _map(table: pd.DataFrame, support: Support, geometry: Any, title: str, ax: Any) -> Any:
     if ax is not None and np.size(ax) != 2:
         raise InputError("A map has a mean and an sd, so ax must be a pair of axes.")
     values = {column: table[column].to_numpy() for column in SHOWN}
@@ -93,7 +96,8 @@ def _map(table: pd.DataFrame, support: Any, geometry: Any, title: str, ax: Any) 
         degrees = getattr(getattr(geometry, "crs", None), "is_geographic", False)
         return plot_areas(_polygons(geometry, table.index), values, title, ax, degrees)
     if (shape := support.lattice) is None:
-        return plot_maps({column: support.mesh.raster(v) for column, v in values.items()}, title, ax)
+        mesh: Any = support.mesh
+        return plot_maps({column: mesh.raster(v) for column, v in values.items()}, title, ax)
     import xarray as xr
 
     cells = [("row", np.arange(shape[0])), ("column", np.arange(shape[1]))]

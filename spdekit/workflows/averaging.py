@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -30,10 +30,13 @@ from spdekit.results.report import Report, evidence, sections
 from spdekit.workflows import pooling
 from spdekit.workflows.parameter_grid import ParameterGrid
 
+if TYPE_CHECKING:
+    from spdekit.typing import DataLike, Executor, TargetLike, TermsLike
+
 NEGLIGIBLE = 1e-7  # a fit with less weight is left out of the mixtures
 
 
-def _pooled(components: Sequence[Components], weights: Floats, index: Any, level: float) -> pd.DataFrame:
+def _pooled(components: Sequence[Components], weights: Floats, index: pd.Index, level: float) -> pd.DataFrame:
     probs = probabilities(level)
     summary = pooling.pool([pooling.member(LinkedMean(one), probs) for one in components], weights, probs)
     return summary_table(summary, index)
@@ -161,10 +164,10 @@ class ModelAverage(Result):
 
     def predict(
         self,
-        new: Any = None,
+        new: TargetLike = None,
         *,
         scale: str = "response",
-        terms: Any = None,
+        terms: TermsLike = None,
         part: str | None = None,
         level: float = 0.95,
     ) -> Any:
@@ -209,11 +212,13 @@ def _difference(first: Fit, other: Fit) -> str | None:
     return None
 
 
-def _fit(data: Any, model: Model, threads: int | None = 1) -> Fit:
+def _fit(data: DataLike, model: Model, threads: int | None = 1) -> Fit:
     return model.fit(data, threads=threads, progress=False)
 
 
-def _fit_all(models: Sequence[Model], points: Sequence[Mapping[str, Any]], data: Any, executor: Any) -> list[Fit]:
+def _fit_all(
+    models: Sequence[Model], points: Sequence[Mapping[str, Any]], data: DataLike, executor: Executor | None
+) -> list[Fit]:
     fits: list[Fit] = []
     submitted: Any = nullcontext([]) if executor is None else Remote(executor, data).submit(_fit, models)
     with submitted as futures, progress_bar(None, "Averaging", len(models), "fits") as bar:
@@ -236,11 +241,11 @@ def _fit_all(models: Sequence[Model], points: Sequence[Mapping[str, Any]], data:
 def average_models(
     build: Callable[..., Model],
     values: Any,
-    data: Any,
+    data: DataLike,
     *,
     prior: Any = None,
-    discrete: Any = False,
-    executor: Any = None,
+    discrete: bool | str | Sequence[str] = False,
+    executor: Executor | None = None,
 ) -> ModelAverage:
     """Fit a model at each value of some parameters, and mix the fits with weights ∝ p(y | value) p(value) Δ.
 

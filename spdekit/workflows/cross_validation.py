@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,9 @@ from spdekit.results.fit import posterior_of
 from spdekit.workflows.folds import FoldOptions, make_folds
 from spdekit.workflows.holdout import Holdout
 from spdekit.workflows.scores import summarise
+
+if TYPE_CHECKING:
+    from spdekit.typing import DataLike, Executor, Seed, TargetLike
 
 MOST_PENDING = 256  # folds on an executor at once; each holds a copy of the data
 Result = tuple[dict[str, pd.DataFrame], bool]  # a fold's predictions by likelihood, and whether its fit converged
@@ -59,7 +62,7 @@ class CrossValidation:
         return f"Cross-validation of {len(self.predictions):,} rows in {folds} folds\n{self.scores.to_string()}"
 
 
-def _predicted(posterior: Posterior, key: str, new: Any, y: Floats, level: float) -> pd.DataFrame:
+def _predicted(posterior: Posterior, key: str, new: TargetLike, y: Floats, level: float) -> pd.DataFrame:
     target = Target(posterior.specification, new, "observation", part=None if key == SOLE else key)
     hyper, result = family_hyper(posterior, key), np.full((len(y), len(COLUMNS) + 1), np.nan)
     for chunk, eta in marginals(posterior, target):
@@ -74,7 +77,9 @@ def _predicted(posterior: Posterior, key: str, new: Any, y: Floats, level: float
     return table
 
 
-def _run(model: Model, label: Any, train: Any, tests: Mapping[str, Any], level: float, options: Any) -> Result:
+def _run(
+    model: Model, label: Hashable, train: DataLike, tests: Mapping[str, Any], level: float, options: Mapping[str, Any]
+) -> Result:
     try:
         posterior = posterior_of(model.fit(train, progress=False, **options))
     except SpdekitError as error:
@@ -91,7 +96,7 @@ def _run(model: Model, label: Any, train: Any, tests: Mapping[str, Any], level: 
     return tables, posterior.integral.converged
 
 
-def _results(jobs: Iterable[tuple[Any, ...]], executor: Any) -> Iterator[Result]:
+def _results(jobs: Iterable[tuple[Any, ...]], executor: Executor | None) -> Iterator[Result]:
     if executor is None:
         yield from (_run(*job) for job in jobs)
         return
@@ -123,7 +128,7 @@ def _gathered(tables: Mapping[Any, pd.DataFrame], level: float) -> CrossValidati
     return CrossValidation(whole, pd.Series(_scored(whole, level)), pd.DataFrame(by_fold, index=labels))
 
 
-def _check(model: Any, executor: Any) -> None:
+def _check(model: object, executor: Executor | None) -> None:
     if not isinstance(model, Model):
         raise InputError(f"model must be an sk.Model, not {type(model).__name__}.")
     check_executor(executor)
@@ -131,21 +136,21 @@ def _check(model: Any, executor: Any) -> None:
 
 def cross_validate(
     model: Model,
-    data: Any,
+    data: DataLike,
     *,
     folds: Any = "random",
     n_folds: int | None = None,
     block_size: float | None = None,
-    coords: Any = None,
+    coords: Sequence[str] | None = None,
     time: str | None = None,
     buffer: Any = None,
     groups: Any = None,
-    seed: Any = None,
+    seed: Seed = None,
     level: float = 0.95,
     integrate: str = "auto",
     solver: str = "auto",
     threads: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> CrossValidation:
     """Fit the model once for each fold, without that fold's responses, and score its predictions of them.

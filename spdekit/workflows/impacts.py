@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import ndtri
 
 from spdekit.assembly.coefficients import Coefficients
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Numbers
 from spdekit.linalg.scaled import ScaledMatrix
 from spdekit.posterior.marginals.components import Components
 from spdekit.posterior.mixture import Posterior
@@ -30,7 +29,7 @@ class Equation:
     formula: str
     kind: str
     probit: bool
-    W: Any
+    W: sp.csr_array
     X: Floats
     offset: Floats
     slopes: list[int]
@@ -92,7 +91,7 @@ def linear_impacts(joint: JointParameters, equation: Equation) -> Components:
     else:
         direct, total = Multipliers(equation.W).averages(joint.h[1], joint.scale)
     (own, own_sd), (lag, lag_sd) = (joint.moments(rows) for rows in equation.picks)
-    correlation: Any = 0.0
+    correlation: Numbers = 0.0
     if equation.kind == "durbin":
         first, second = (rows @ joint.roots for rows in equation.picks)
         cosines = (first * second).sum(axis=-1) / np.linalg.norm(first, axis=-1) / np.linalg.norm(second, axis=-1)

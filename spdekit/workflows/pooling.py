@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from spdekit.common.arrays import Floats, Ints
@@ -18,6 +19,9 @@ from spdekit.posterior.observations.means import GeneralMean, LinkedMean, mean_o
 from spdekit.posterior.observations.predictive import Predictive, observation_summary, with_normal_noise
 from spdekit.posterior.predict import prediction
 from spdekit.posterior.predict.targets import Chunk, Tally, Target
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +60,7 @@ class _InStep(Target):
         super().__init__(*arguments)
         self._rows = rows
 
-    def tables(self, rows: int) -> Iterator[tuple[Any, Table]]:
+    def tables(self, rows: int) -> Iterator[tuple[Ints, Table]]:
         return super().tables(self._rows)
 
 
@@ -72,13 +76,15 @@ def _predicted(posterior: Posterior, target: Target, chunk: Chunk, eta: Componen
     return Member(observation_summary(likelihood, eta, hyper, chunk.columns, probs), predictive.cdf)
 
 
-def predict(posteriors: Sequence[Posterior], weights: Floats, question: tuple[Any, ...], level: float) -> Any:
+def predict(
+    posteriors: Sequence[Posterior], weights: Floats, question: tuple[Any, ...], level: float
+) -> pd.DataFrame | xr.Dataset:
     """`question` is (new, scale, terms, part). A row that any fit cannot predict is NaN."""
     probs = probabilities(level)
     width = sum(len(p.weights) for p in posteriors) + max(p.specification.design.n_fixed for p in posteriors) + 8
     rows = max(2_000_000 // width, 100)
     targets = [_InStep(rows, posterior.specification, *question) for posterior in posteriors]
-    # These are never run to their end, where each would give its own warning.
+    # Each generator would warn of unpredicted rows at its end. None is run that far, and one warning is given below.
     streams = [prediction.marginals(*pair) for pair in zip(posteriors, targets, strict=True)]
     first, tallies = targets[0], [Tally() for _ in targets]
     whole = first.scale == "observation" and first.likelihood.discrete

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -32,12 +32,15 @@ from spdekit.results.fit import Fit, posterior_of
 from spdekit.workflows.impacts import Equation
 from spdekit.workflows.spatial_fit import SpatialFit
 
+if TYPE_CHECKING:
+    from spdekit.typing import FixedPrior, ParameterLike, TableLike
+
 KINDS = ("error", "lag", "durbin")
 FAMILIES = ("gaussian", "probit")
 NOISE = 1e-5  # the sd with which a Gaussian response is observed, as a share of the least-squares residuals' sd
 
 
-def _positions(data: pd.DataFrame, labels: pd.Index, area: Any) -> Ints:
+def _positions(data: pd.DataFrame, labels: pd.Index, area: str | None) -> Ints:
     """The area of each row. Every area must have exactly one."""
     if area is None:
         if len(data) != len(labels):
@@ -89,7 +92,9 @@ def _scales(y: Floats, X: Floats, response: str) -> tuple[float, float]:
     return spread, residual
 
 
-def _prior(fixed: Any, names: list[str], X: Floats, levels: Floats, spread: float) -> tuple[Coefficients, Floats]:
+def _prior(
+    fixed: FixedPrior, names: list[str], X: Floats, levels: Floats, spread: float
+) -> tuple[Coefficients, Floats]:
     """The prior of β, whose mean is ``mean - ρ drift``, so that Xβ is centred on ``levels[0] - ρ levels[1]``."""
     weight = 1 / (spread * np.sqrt(len(X)))
     # A flat prior has no centre, but working around the default one loses fewest digits.
@@ -119,15 +124,15 @@ def _fit(effect: Structural, y: Floats, noise: float | None) -> Fit:
 
 def spatial_regression(
     formula: str,
-    data: Any,
+    data: TableLike,
     weights: Any,
     *,
     kind: str = "error",
     family: str = "gaussian",
     area: str | None = None,
-    rho: Any = None,
-    sigma: Any = None,
-    fixed: Any = None,
+    rho: ParameterLike = None,
+    sigma: ParameterLike = None,
+    fixed: FixedPrior = None,
 ) -> SpatialFit:
     """A regression with a simultaneous autoregression among areas. With ε ~ N(0, sigma² I):
 

@@ -44,6 +44,7 @@ def integration(posterior: Posterior) -> Iterator[Finding]:
 
 
 def laplace(posterior: Posterior) -> Iterator[Finding]:
+    """Non-Gaussian data that leave η so uncertain that the Laplace approximation is in doubt."""
     problem, k = posterior.problem, posterior.central
     if problem.quadratic:
         return

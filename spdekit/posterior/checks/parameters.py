@@ -22,11 +22,13 @@ LEAST_TAIL = 0.01
 
 
 def internal_marginal(posterior: Posterior, k: int) -> Marginal:
+    """The marginal of θ[k] on the scale that the engine uses, such as the log of a range."""
     integral = posterior.integral
     return Marginal(posterior.problem.hyper.names[k], smooth_quantiles(integral.draws[:, k], integral.draw_weights))
 
 
 def _vanishing(posterior: Posterior, k: int, marginal: Marginal) -> Finding | None:
+    """An sd that cannot be told from zero. For the noise, also one that is tiny beside the random effects."""
     specification, name = posterior.specification, marginal.name
     if specification.hyper.kinds[k] != "sd":
         return None
@@ -61,7 +63,7 @@ def _vanishing(posterior: Posterior, k: int, marginal: Marginal) -> Finding | No
 
 
 def pure_noise(posterior: Posterior) -> Iterator[Finding]:
-    """A model for a map, in which no effect can be told from zero although the data are many enough to say so."""
+    """A spatial model in which no effect can be told from zero, although there are enough data to show one."""
     specification, hyper = posterior.specification, posterior.problem.hyper
     if len(posterior.problem.offset) < 30 or not any(s.spatial for s in specification.design.supports.values()):
         return
@@ -84,6 +86,7 @@ def pure_noise(posterior: Posterior) -> Iterator[Finding]:
 
 
 def _repeated(hyper: HyperSpace, k: int, marginal: Marginal) -> Finding | None:
+    """A posterior that overlaps its prior almost entirely."""
     points = marginal.ppf(ndtr(np.linspace(-3.5, 3.5, 141)))
     overlap = np.trapezoid(np.minimum(marginal.pdf(points), hyper.prior_density(k, points)), points)
     if overlap <= MOST_OVERLAP or isinstance(hyper.priors[k], Flat):
@@ -98,6 +101,7 @@ def _repeated(hyper: HyperSpace, k: int, marginal: Marginal) -> Finding | None:
 
 
 def _contradicted(hyper: HyperSpace, k: int, marginal: Marginal) -> Finding | None:
+    """A posterior that lies far in a tail of its prior, and is held back by it."""
     if isinstance(hyper.priors[k], Flat):
         return None
     median, sd = marginal.ppf(0.5), marginal.std()

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
@@ -42,7 +41,7 @@ def residuals(posterior: Posterior) -> dict[str, tuple[Floats, Floats]]:
     return result
 
 
-def randomised_pit(loo: Any) -> Floats:
+def randomised_pit(loo: pd.DataFrame) -> Floats:
     """Uniform between P(Y < y) and P(Y ≤ y), which differ wherever y has a probability of its own."""
     below, up_to = loo["pit_below"].to_numpy(), loo["pit"].to_numpy()
     return below + np.random.default_rng(0).uniform(size=len(loo)) * (up_to - below)
@@ -95,7 +94,7 @@ def variogram(posterior: Posterior, field: Field) -> tuple[Floats, Floats, Float
         left = (part.likelihood.guess(y, **part.columns) - (eta - own)[part.rows])[rows - part.rows.start]
         return means((left[i] - left[j]) ** 2 / 2)
 
-    simulated: list[Any] = []
+    simulated: list[Floats] = []
     for _ in range(SIMULATIONS // 20):
         for draw in block.field.sample(h[block.slots], 20, rng).T:
             change = Z @ draw - own

@@ -20,7 +20,10 @@ MANY_ROWS = 20
 
 
 def sides(problem: Problem) -> Floats:
-    """-1 where the likelihood rises for ever as η falls, 1 where it does as η grows, and otherwise 0."""
+    """For each observation, the way in which it pushes η without limit: -1 down, 1 up, and 0 neither.
+
+    A count of zero is likelier the lower η is, and a row with no failure is likelier the higher it is.
+    """
     result = np.zeros(len(problem.offset))
     for part in problem.likelihoods:
         if not part.likelihood.has_units:
@@ -68,6 +71,7 @@ def uninformative(posterior: Posterior) -> Iterator[Finding]:
 
 
 def fixed_effects(posterior: Posterior) -> Iterator[Finding]:
+    """Fixed effects that can grow without limit while every row's likelihood rises or stays as it is."""
     problem, specification = posterior.problem, posterior.specification
     side, first = sides(problem), specification.design.n_random
     if first == problem.n or not side.any():

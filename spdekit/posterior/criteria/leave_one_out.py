@@ -16,18 +16,23 @@ from spdekit.posterior.marginals.components import Components, bend_for
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.observations.densities import log_predictive, probability_below
 
-# The share of η's precision that the other rows supply is a difference from 1. Below these it is rounding error, or
-# what Newton's iteration left undone.
+# The share of η's precision that the other rows supply is computed by subtracting from 1. A smaller share than these
+# is only rounding error (Gaussian data), or what Newton's iteration left undone (other data).
 LEAST_SHARE_EXACT, LEAST_SHARE_ITERATED = 1e-9, 5e-5
 LEAST_EFFICIENCY = 0.3  # of the reweighting; for a normal θ, a move of 1.1 sds
 MOST_CORRECTION = 1.0  # of the cavity's mean, in its sds, before the expansion behind it is in doubt
 
 
 def _cavity(posterior: Posterior, rows: FittedRows) -> tuple[Components, Bools, Bools]:
-    """The cavity distributions, the components that are lost to cancellation, and the rows corrected too far."""
+    """The distribution of each row's η given all the other rows.
+
+    Also returned are the components in which the row supplies so much of η's precision that rounding leaves nothing of
+    the rest, and the rows whose correction for a non-Gaussian likelihood is too large to be trusted.
+    """
     first, second, third = rows.derivatives()
     variance, quadratic = rows.eta.sds**2, posterior.problem.quadratic
     least = LEAST_SHARE_EXACT if quadratic else LEAST_SHARE_ITERATED
+    # 1 + variance × second is the share of η's precision that the prior and the other rows supply.
     lost = ~(1 + variance * second > least)
     share = np.where(lost, least, 1 + variance * second)
     sds = np.sqrt(variance / share)

@@ -1,16 +1,23 @@
-"""Univariate marginals as mixtures, over the points in θ, of slightly skewed normals."""
+"""The marginals of many quantities at once, each a mixture of slightly skewed normals, one for each point in θ.
+
+A skewed standard variable is made from a standard normal z by bending it:
+
+    (z + b (√(z² + 4) - m)) / s,
+
+where the constants m and s give it mean 0 and variance 1. The *bend* b lies between -1 and 1, and 0 is no skew. This
+map increases with z, inverts in closed form, and keeps normal tails, so that its exponential has all its moments.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from spdekit.common.arguments import as_probability
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Ints, Numbers
 from spdekit.common.jit import kernel
 from spdekit.families.links import Link
 
@@ -18,43 +25,47 @@ COLUMNS = ("mean", "sd", "lower", "median", "upper")
 
 
 def normal_rule(step: float, half: int = 16) -> tuple[Floats, Floats]:
-    """The trapezoid rule for a standard normal, which converges geometrically for smooth integrands."""
+    """Nodes and weights for an expectation over a standard normal: `half` steps to either side of zero.
+
+    This is the trapezoid rule, whose error falls geometrically with the step if the integrand is smooth.
+    """
     z = step * np.arange(-half, half + 1.0)
     weights = np.exp(-(z**2) / 2)
     return z, weights / weights.sum()
 
 
-# A skewed standard variable is (z + b (√(z² + 4) - _BEND_MEAN)) / √(1 + b² _BEND_VARIANCE), for normal z and |b| < 1.
-# It increases with z, inverts in closed form, and keeps normal tails, so that its exponential has all its moments.
 _Z, _W = normal_rule(0.25, 40)
 _BEND_MEAN = float(_W @ np.sqrt(_Z**2 + 4))
 _BEND_VARIANCE = 5 - _BEND_MEAN**2
 
 
-def skewed(z: Any, bend: Any) -> Any:
+def skewed(z: Numbers, bend: Numbers) -> Floats:
     """The skewed standard variable that has the normal score z."""
     return (z + bend * (np.sqrt(z**2 + 4) - _BEND_MEAN)) / np.sqrt(1 + bend**2 * _BEND_VARIANCE)
 
 
-def unskewed(standard: Any, bend: Any) -> Any:
+def unskewed(standard: Numbers, bend: Numbers) -> Floats:
     """The z that `skewed` maps to `standard`."""
     w = standard * np.sqrt(1 + bend**2 * _BEND_VARIANCE) + bend * _BEND_MEAN
     return (w - bend * np.sqrt(w**2 + 4 * (1 - bend**2))) / (1 - bend**2)
 
 
-def skewed_slope(z: Any, bend: Any) -> Any:
+def skewed_slope(z: Numbers, bend: Numbers) -> Floats:
     """The derivative of `skewed` by z."""
     return (1 + bend * z / np.sqrt(z**2 + 4)) / np.sqrt(1 + bend**2 * _BEND_VARIANCE)
 
 
 def bend_for(skewness: Floats) -> Floats:
-    """The b that gives this skewness. A first-order estimate overshoots where it is large, so it is capped softly."""
+    """The bend that gives this skewness.
+
+    The skewness comes from a first-order expansion, which overshoots where it is large, so it is capped softly at 0.9.
+    """
     bends = np.linspace(-0.95, 0.95, 39)
     return np.interp(0.9 * np.tanh(skewness / 0.9), skewed(_Z, bends[:, None]) ** 3 @ _W, bends)
 
 
-def probabilities(level: Any) -> Floats:
-    """Those of the lower end, the median and the upper end."""
+def probabilities(level: float) -> Floats:
+    """The probabilities of the lower end of an interval, of the median and of the upper end."""
     level = as_probability(level, "level")
     return np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
 
@@ -76,10 +87,10 @@ class Components:
     bends: Floats
     weights: Floats
 
-    def take(self, rows: Any) -> Components:
+    def take(self, rows: Ints | list[int]) -> Components:
         return Components(self.means[rows], self.sds[rows], self.bends[rows], self.weights)
 
-    def shifted(self, shift: Any) -> Components:
+    def shifted(self, shift: Numbers) -> Components:
         return replace(self, means=self.means + shift)
 
     def moments(self) -> tuple[Floats, Floats]:
@@ -118,6 +129,7 @@ class Components:
             return np.column_stack([moments, link.inverse(quantiles)])
 
     def _inverse_moments(self, link: Link, z: Floats, weights: Floats) -> Floats:
+        """The mean and sd of the inverse link, by a rule in z. Sums are taken about a centre, to keep their digits."""
         standard = skewed(z, self.bends[:, None])
         with np.errstate(over="ignore", invalid="ignore"):
             centre = link.inverse(self.means @ self.weights)

@@ -37,7 +37,11 @@ def _within_draws(values: Floats, weights: Floats) -> Floats:
 
 
 def derived_marginals(posterior: Posterior, marginals: dict[str, Marginal]) -> dict[str, Callable[[], Marginal]]:
-    """How to make each further marginal that can be asked for by name."""
+    """For each name that `Fit.marginal` knows, a function that makes its marginal.
+
+    Besides the hyperparameters, those are what the latent models derive from them, such as kappa, and the variance and
+    the precision that go with each sd.
+    """
     integral, specification = posterior.integral, posterior.specification
     h, hyper = specification.hyper.natural(integral.draws.T), specification.hyper
 
@@ -64,6 +68,7 @@ def derived_marginals(posterior: Posterior, marginals: dict[str, Marginal]) -> d
 
 
 def _binned_quantiles(values: Floats, weights: Floats, probs: Floats, bins: int = 400) -> Floats:
+    """Weighted quantiles from a fine histogram, which is quicker than sorting the draws for every node."""
     low, width = values.min(), np.ptp(values) / bins
     masses = np.bincount(((values - low) / (width or 1)).astype(np.int64), weights)
     return low + width * np.interp(probs, np.append(0, np.cumsum(masses)), np.arange(len(masses) + 1))

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit.common.arrays import Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.common.jit import kernel
 from spdekit.inference.laplace import Laplace
 from spdekit.linalg.conditioning import Conditioned
@@ -19,7 +18,11 @@ MAX_NEIGHBOURS = 40
 
 
 def _crossed(factor: Conditioned, A: sp.csr_array, threads: int) -> Floats:
-    """ΣAᵀ, by whichever takes fewer solves, in blocks that stay in the cache."""
+    """ΣAᵀ: the covariance of every latent value with every observation's η.
+
+    It solves once for each observation or once for each latent value, whichever are fewer, in blocks that fit the
+    cache.
+    """
     (m, n), width = A.shape, 64
     result = np.empty((n, m))
 
@@ -36,6 +39,7 @@ def _crossed(factor: Conditioned, A: sp.csr_array, threads: int) -> Floats:
 
 @kernel(fastmath={"reassoc", "contract"})
 def _cubed_sums(indptr: Ints, indices: Ints, data: Floats, crossed: Floats, third: Floats) -> Floats:
+    """For each sparse row a, the sum over observations of `third` × (aᵀ `crossed`)³."""
     result, covariances = np.zeros(len(indptr) - 1), np.empty(len(third))
     for row in range(len(result)):
         covariances[:] = 0.0
@@ -70,7 +74,7 @@ class ThirdCumulant:
         sparse = np.bincount(A.indices, minlength=n) <= MAX_NEIGHBOURS
         self._touched = sp.csr_array((abs(A) @ sp.diags_array(sparse.astype(float))).T)
 
-    def _quadratic(self, rows: Any) -> tuple[Floats, Any]:
+    def _quadratic(self, rows: sp.csr_array) -> tuple[Floats, Bools]:
         variances, lacking = row_quadratics(self._pattern, self._covariance, rows)
         return variances[:, 0], lacking
 
@@ -82,6 +86,7 @@ class ThirdCumulant:
         return np.concatenate([np.empty(0), *map(self._nearby, pieces)])
 
     def _nearby(self, rows: sp.csr_array) -> Floats:
+        """The sum over nearby observations alone. Each covariance is (var(u + v) - var u - var v) / 2."""
         row, observation = (abs(rows) @ self._touched).tocoo().coords
         total, lacking = self._quadratic(rows[row] + self._A[observation])
         own, unknown = self._quadratic(rows)

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -32,11 +31,12 @@ class Observed:
     hyper: Mapping[str, Floats]
     columns: Mapping[str, Floats]
 
-    def given(self, rows: Any, components: Any) -> dict[str, Any]:
+    def given(self, rows: Ints | slice, components: Ints | slice | int) -> dict[str, Floats]:
+        """The keyword arguments of the family's methods, for these rows and components."""
         hyper = {name: values[..., components] for name, values in self.hyper.items()}
         return hyper | {role: values[rows] for role, values in self.columns.items()}
 
-    def log_density(self, eta: Floats, rows: Any, components: Any) -> Floats:
+    def log_density(self, eta: Floats, rows: Ints | slice, components: Ints | slice | int) -> Floats:
         return self.likelihood.log_density(self.y[rows], eta, **self.given(rows, components))
 
     def guess(self) -> Floats:
@@ -46,7 +46,10 @@ class Observed:
         return np.nextafter(self.y, -np.inf) - 1e-13
 
     def atoms(self) -> Bools:
-        """Where y has a probability rather than a density: the distribution function jumps by just that much."""
+        """Which observations have a probability of their own rather than a density, as counts and exact zeros do.
+
+        There the distribution function jumps, by just the value that the family gives as the density.
+        """
         if self.likelihood.discrete or self.likelihood.quadratic:
             return np.full(len(self.y), self.likelihood.discrete)
         eta, given = self.guess(), self.given(slice(None), 0)
@@ -64,6 +67,7 @@ def _normal_noise(observed: Observed, eta: Components) -> tuple[Floats, Floats] 
 
 
 def _blocks(eta: Components) -> Iterator[tuple[Ints, Ints]]:
+    """Every pair of a row and a component, `BLOCK` at a time."""
     for start in range(0, eta.means.size, BLOCK):
         yield np.divmod(np.arange(start, min(start + BLOCK, eta.means.size)), len(eta.weights))
 
@@ -98,7 +102,12 @@ def _peak(observed: Observed, eta: Components, rows: Ints, ks: Ints, guess: Floa
 
 
 def _integrated(observed: Observed, eta: Components, rows: Ints, ks: Ints, guess: Floats) -> Floats:
-    """The trapezoid rule in u, where z = centre + coarse asinh(sinh(u) fine / coarse): dense only at the peak."""
+    """log ∫ p(y | η) p(η) dη for each pair of a row and a component `ks`.
+
+    The integrand may be a narrow spike far out in the marginal. So this is the trapezoid rule in u, where the normal
+    score of η is centre + coarse asinh(ratio sinh u): the nodes are dense at the spike and sparse elsewhere.
+    Each pair has its own number of nodes. They all lie in flat arrays, and `owners` says whose each one is.
+    """
     mean, sd, bend = eta.means[rows, ks], eta.sds[rows, ks], eta.bends[rows]
     centre, width = _peak(observed, eta, rows, ks, guess)
     # Whatever the noise, an inverse link bends within about a unit of η.
@@ -139,6 +148,8 @@ def log_predictive(observed: Observed, eta: Components) -> Floats:
 
 
 def _below(observed: Observed, eta: Components, rows: Ints, ks: Ints, y: Floats) -> Floats:
+    """∫ cdf(y | η) p(η) dη for each pair of a row and a component `ks`."""
+
     def conditional(at: Floats, which: Ints) -> Floats:
         return observed.likelihood.cdf(y[rows[which]], at, **observed.given(rows[which], ks[which]))
 

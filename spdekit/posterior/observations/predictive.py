@@ -8,12 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints, Numbers
 from spdekit.errors import FitError
 from spdekit.families.likelihood import Likelihood
 from spdekit.posterior.marginals.components import Components, normal_rule, skewed
@@ -33,7 +32,11 @@ def _median(values: Floats, weights: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Predictive:
-    """The distributions of y in some rows. `reach` is how many sds of η matter."""
+    """The distributions of a new y in some rows.
+
+    `hyper` has a value for each component of η's marginal, and `columns` one for each row. Integrals over η run to
+    `reach` sds on either side of each component's mean.
+    """
 
     likelihood: Likelihood
     eta: Components
@@ -41,11 +44,13 @@ class Predictive:
     columns: Mapping[str, Floats]
     reach: float
 
-    def given(self, rows: Any, components: Any) -> dict[str, Any]:
+    def given(self, rows: Ints | slice, components: Ints | int) -> dict[str, Floats]:
+        """The keyword arguments of the family's methods, for these rows and components."""
         hyper = {name: values[..., components] for name, values in self.hyper.items()}
         return hyper | {role: values[rows] for role, values in self.columns.items()}
 
     def typical(self) -> dict[str, Floats]:
+        """The median of each hyperparameter, as a single component."""
         return {name: _median(values, self.eta.weights) for name, values in self.hyper.items()}
 
     def collapsed(self) -> Predictive:
@@ -55,7 +60,7 @@ class Predictive:
         return replace(self, eta=single, hyper=self.typical())
 
     def moments(self) -> tuple[Floats, Floats]:
-        """By the laws of total expectation and variance."""
+        """The mean and sd of y. Its variance is that of its mean, plus the expected variance around that mean."""
         eta, link = self.eta, self.likelihood.link
         mean, sd = mean_of(self.likelihood, eta, self.hyper, self.columns).summary(np.empty(0)).T
         z, weights = normal_rule(1.0 if link.name == "log" else 0.5)
@@ -71,7 +76,11 @@ class Predictive:
         return low.min(axis=1), high.max(axis=1)
 
     def cdf(self, y: Floats, rows: Ints) -> Floats:
-        """F at one y for each of the rows, which may repeat."""
+        """F at one y for each of the rows, which may repeat.
+
+        As a function of η, cdf(y | η) is a step from 1 to 0, and with little noise a very steep one. So the step is
+        located first, and the nodes of the integral are crowded around it.
+        """
         eta, typical, count = self.eta.take(rows), replace(self, hyper=self.typical()), len(self.eta.weights)
 
         def conditional(at: Floats, which: Ints) -> Floats:
@@ -96,16 +105,19 @@ class Predictive:
         return self.likelihood.mean(eta, **self.given(slice(None), 0))
 
 
-def _axis(predictive: Predictive, guide: Predictive) -> tuple[SearchScale, Bools]:
-    """Where y lies in each row, and whether it can be exactly zero, found by asking the family's cdf."""
+def _search_scale(predictive: Predictive, guide: Predictive) -> tuple[SearchScale, Bools]:
+    """What kind of number y is in each row, and whether it can be exactly zero.
+
+    A user's family does not say whether it is for counts, amounts or proportions, so its cdf is probed to find out.
+    """
     likelihood, rows = predictive.likelihood, np.arange(len(guide.eta.means))
     (low, high), middle, given = predictive.span(rows), guide.eta.means[:, 0], guide.given(rows, 0)
 
-    def cdf(y: Any, eta: Floats) -> Floats:
+    def cdf(y: Numbers, eta: Floats) -> Floats:
         return likelihood.cdf(y + np.zeros(len(rows)), eta, **given)
 
     whole = np.full(len(rows), likelihood.discrete)
-    if not likelihood.discrete:  # a user's family does not say, but a cdf that jumps between two level stretches does
+    if not likelihood.discrete:  # y is a count if the cdf jumps at a whole number and is level on either side
         count = np.round(guide.mean_given(middle))
         before, at = cdf(np.nextafter(count, -np.inf) - 1e-13, middle), cdf(count, middle)
         whole = (cdf(count - 0.99, middle) == before) & (before < at) & (at == cdf(count + 0.99, middle))
@@ -115,30 +127,33 @@ def _axis(predictive: Predictive, guide: Predictive) -> tuple[SearchScale, Bools
     return SearchScale(whole, positive, proportion), positive & (cdf(0.0, low) > 0)
 
 
-def _first_guess(guide: Predictive, axis: SearchScale) -> tuple[Floats, Floats]:
-    """The centre and the spread of y on its axis, by the delta method."""
+def _first_guess(guide: Predictive, scale: SearchScale) -> tuple[Floats, Floats]:
+    """The centre and the spread of y on its search scale, by the delta method."""
     eta, sd = guide.eta.means[:, 0], guide.eta.sds[:, 0]
     mean, noise = guide.mean_given(eta), np.sqrt(guide.likelihood.variance(eta, **guide.given(slice(None), 0)))
-    centre = axis.forward(mean)
-    spread = np.hypot(axis.forward(mean + noise) - centre, axis.forward(guide.mean_given(eta + sd)) - centre)
+    centre = scale.forward(mean)
+    spread = np.hypot(scale.forward(mean + noise) - centre, scale.forward(guide.mean_given(eta + sd)) - centre)
     return centre, np.where(np.isfinite(spread) & (spread > 0), spread, 1.0)
 
 
 def _quantiles(predictive: Predictive, probs: Floats) -> Floats:
-    """The least y with F(y) ≥ p, for each row and probability."""
+    """The least y with F(y) ≥ p, for each row and probability.
+
+    A rough search on a single component that stands in for the mixture comes first, as it is many times cheaper.
+    """
     guide = predictive.collapsed()
-    axis, has_atom = _axis(predictive, guide)
-    centre, spread = _first_guess(guide, axis)
+    scale, has_atom = _search_scale(predictive, guide)
+    centre, spread = _first_guess(guide, scale)
     at_zero = np.zeros(len(centre))
     if has_atom.any():
         at_zero[has_atom] = predictive.cdf(at_zero[has_atom], np.flatnonzero(has_atom))
     result = np.zeros((len(centre), len(probs)))
     rows, which = np.nonzero(at_zero[:, None] < probs)
-    axis, scores, spread = axis.take(rows), ndtri(probs[which]), spread[rows]
-    y = axis.inverse(centre[rows] + scores * spread)
+    scale, scores, spread = scale.take(rows), ndtri(probs[which]), spread[rows]
+    y = scale.inverse(centre[rows] + scores * spread)
     if len(predictive.eta.weights) > 1:
-        y, spread = invert(lambda y, at: guide.cdf(y, rows[at]), scores, axis, y, spread, rough=True)
-    result[rows, which] = invert(lambda y, at: predictive.cdf(y, rows[at]), scores, axis, y, spread)[0]
+        y, spread = invert(lambda y, at: guide.cdf(y, rows[at]), scores, scale, y, spread, rough=True)
+    result[rows, which] = invert(lambda y, at: predictive.cdf(y, rows[at]), scores, scale, y, spread)[0]
     if np.isnan(result).any():
         raise FitError(
             f"The quantiles of a new observation could not be found. {predictive.likelihood.name}.cdf must rise "

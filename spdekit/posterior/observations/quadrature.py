@@ -1,4 +1,8 @@
-"""Expectations, over the marginal of η, of a step that may be far steeper or far gentler than that marginal."""
+"""Integrals over the marginal of η of a function that steps from one level to another.
+
+The step may be far steeper than the marginal is wide, as when the noise is small, and a rule with fixed nodes would
+then miss it. `steepest` finds the step, and `steep_rule` puts nodes densely there and sparsely elsewhere.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +18,11 @@ _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
 
 def steepest(step: Callable[[Floats, Ints], Floats], low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """Where monotone functions make half their change between low and high, and over what width, as a normal's sd.
+    """The centre and the width of each of several steps, by bisection between `low` and `high`.
 
-    ``step(x, which)`` evaluates the functions numbered `which`.
+    ``step(x, which)`` evaluates the monotone functions numbered `which`. The centre is where a function has made half
+    its change. The width is the sd of the normal distribution function that is as steep there, or infinite if it is
+    flat.
     """
     every, low, high = np.arange(len(low)), low.copy(), high.copy()
     left, right = np.array(step(low, every), dtype=float), np.array(step(high, every), dtype=float)
@@ -38,9 +44,11 @@ def steepest(step: Callable[[Floats, Ints], Floats], low: Floats, high: Floats) 
 
 
 def _graded(centre: Floats, fine: Floats, coarse: Floats, reach: float) -> tuple[Ints, Floats, Floats]:
-    """Trapezoid rules for a standard normal in u, where z = centre + coarse asinh(sinh(u) fine / coarse).
+    """Rules for a standard normal z, each with its nodes crowded around a `centre`.
 
-    The nodes are STEP × fine apart at the centre, and spread out geometrically until they are STEP × coarse apart.
+    They are trapezoid rules in u, where z = centre + coarse asinh(sinh(u) fine / coarse). The nodes are STEP × fine
+    apart at the centre, and spread out geometrically until they are STEP × coarse apart. The result is as for
+    `steep_rule`.
     """
     ratio = fine / coarse
     first, last = (np.rint(np.arcsinh(np.sinh((z - centre) / coarse) / ratio) / STEP) for z in (-reach, reach))
@@ -70,6 +78,7 @@ def steep_rule(
     bends = np.repeat(eta.bends, count)
     at = unskewed(np.clip(np.nan_to_num((np.repeat(centre, count) - means) / sds), -20, 20), bends)
     fine = np.fmin(widths.ravel(), coarsest) / (sds * skewed_slope(at, bends))
+    # `fine` is the width of the step in units of z. Five fixed nodes integrate a step that is several units wide.
     is_steep = fine < 3 + 10 * np.abs(bends)
     steep, gentle = np.flatnonzero(is_steep), np.flatnonzero(~is_steep)
     coarse = np.clip(coarsest / sds[steep], 0.05, 1 - np.abs(bends[steep]) / 2) / STEP

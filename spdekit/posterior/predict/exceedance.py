@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.common.notices import warn
 from spdekit.posterior.marginals.components import Components
 from spdekit.posterior.mixture import Posterior
@@ -18,9 +20,15 @@ from spdekit.posterior.predict.prediction import family_hyper, marginals
 from spdekit.posterior.predict.targets import Chunk, Target
 from spdekit.posterior.sampling.draws import ROWS, Joint
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 def _check_units(posterior: Posterior, target: Target, threshold: Any) -> None:
-    """With ``log(zinc) ~ ...``, a limit in the units of zinc would give a map of zeros that looks like good news."""
+    """Warn of a threshold in the units of a column that the formula transforms.
+
+    With ``log(zinc) ~ ...``, a limit in the units of zinc would give a map of zeros that looks like good news.
+    """
     part = posterior.specification.parts[target.key]
     response = part.formula.response
     if not isinstance(threshold, Real) or target.scale == "link" or response.name or len(response.columns) != 1:
@@ -36,7 +44,9 @@ def _check_units(posterior: Posterior, target: Target, threshold: Any) -> None:
         )
 
 
-def _observation_tail(target: Target, chunk: Chunk, eta: Components, hyper: Any, limit: Floats, sign: int) -> Floats:
+def _observation_tail(
+    target: Target, chunk: Chunk, eta: Components, hyper: Mapping[str, Floats], limit: Floats, sign: int
+) -> Floats:
     likelihood, result, left = target.likelihood, np.empty(len(limit)), np.arange(len(limit))
     if likelihood.has_normal_noise:
         noisy, left = with_normal_noise(likelihood, eta, hyper, chunk.columns)
@@ -54,6 +64,7 @@ def _observation_tail(target: Target, chunk: Chunk, eta: Components, hyper: Any,
 
 
 def _chances(posterior: Posterior, target: Target, limits: Floats, sign: int) -> Floats:
+    """For each row, the probability of being above its limit if `sign` is 1, and below it if -1."""
     result, hyper = np.full(target.size, np.nan), family_hyper(posterior, target.key)
     for chunk, eta in marginals(posterior, target):
         limit = limits[chunk.positions]
@@ -77,11 +88,11 @@ def _limits(target: Annotated, threshold: Any) -> Floats:
     return limits
 
 
-def _attrs(target: Target) -> dict[str, Any]:
+def _attrs(target: Target) -> dict[str, object]:
     return {"source": "spdekit", "response": target.predictor.formula.response.text, "scale": target.scale}
 
 
-def exceedance(posterior: Posterior, target: Annotated, threshold: Any) -> Any:
+def exceedance(posterior: Posterior, target: Annotated, threshold: Any) -> pd.Series | xr.DataArray:
     """For each row by itself, the probability of being above the threshold."""
     _check_units(posterior, target, threshold)
     chances = _chances(posterior, target, _limits(target, threshold), 1)
@@ -92,11 +103,14 @@ def exceedance(posterior: Posterior, target: Annotated, threshold: Any) -> Any:
 
 def excursions(
     posterior: Posterior, target: Annotated, threshold: Any, prob: float, sign: int, n: int, rng: np.random.Generator
-) -> Any:
-    """The sets grow by falling marginal probability p, and F(s) = P(every row with p ≥ p(s) passes).
+) -> pd.DataFrame | xr.Dataset:
+    """The largest set of rows that all pass the threshold at once, with probability `prob`.
 
-    A draw passes on exactly those sets that stop short of its likeliest failing row. So one number for each draw, the p
-    of that row, gives F everywhere, and the draws need never be kept.
+    Candidate sets take in the rows in order of their marginal probability p. The excursion function of a row is the
+    probability that it passes together with every row before it.
+
+    In one draw, a candidate set passes exactly if it stops short of the first row that fails. So the p of that row is
+    all that is kept of a draw, and rows with a smaller p than that need not be drawn at all.
     """
     _check_units(posterior, target, threshold)
     limits = _limits(target, threshold)
@@ -105,7 +119,7 @@ def excursions(
     for batch in joint.batches():
         worst = np.zeros(len(batch.draws))
 
-        def matters(rows: Any, worst: Floats = worst) -> Any:
+        def matters(rows: Ints, worst: Floats = worst) -> Bools:
             return chances[rows] > worst.min()
 
         for positions, table in batch.tables(target):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from spdekit.common.arrays import Floats
 from spdekit.common.notices import warn
@@ -17,6 +18,9 @@ from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.observations.means import mean_of
 from spdekit.posterior.observations.predictive import observation_summary
 from spdekit.posterior.predict.targets import Chunk, Tally, Target
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 WIDEST_ROW = 64  # a wider row, such as an area average, would make the factor dense, so it is solved for
 WILD = (
@@ -32,7 +36,10 @@ def _chunks(posterior: Posterior, target: Target) -> Iterator[Chunk]:
 
 
 def _covering(posterior: Posterior, target: Target) -> Posterior:
-    """The posterior with the covariances that the target's rows lack, unless solving for those rows costs less."""
+    """The posterior, widened to hold the covariances that the target's rows need.
+
+    Widening means factorising again at every point. For up to 100 rows it is cheaper to solve for each one instead.
+    """
     found, count, n = [], 0, posterior.problem.n
     for chunk in _chunks(posterior, target):
         narrow = np.diff(chunk.A.base.indptr) <= WIDEST_ROW + posterior.specification.design.n_fixed
@@ -85,7 +92,7 @@ def summaries(posterior: Posterior, target: Target, level: float, tally: Tally |
 
 
 def count_wild(result: Floats, target: Target, level: float) -> int:
-    """How many sds are out of all proportion to their intervals."""
+    """How many rows have an sd over ten times as long as their interval, which only a far tail can cause."""
     if target.scale != "response" or level <= 0.9:
         return 0
     return int(np.count_nonzero(result[1] > 10 * (result[-1] - result[2])))
@@ -96,14 +103,14 @@ def warn_if_wild(result: Floats, target: Target, level: float) -> None:
         warn("far_tail", f"In {wild:,} rows or cells {WILD}")
 
 
-def attributes(target: Target, level: float) -> dict[str, Any]:
+def attributes(target: Target, level: float) -> dict[str, object]:
     formula = target.predictor.formula
     attrs = {"source": "spdekit", "formula": formula.text, "response": formula.response.text, "scale": target.scale}
     chosen = {} if target.terms is None else {"terms": ", ".join(sorted(target.terms))}
     return {**attrs, **chosen, "level": level}
 
 
-def predict(posterior: Posterior, target: Target, level: float) -> Any:
+def predict(posterior: Posterior, target: Target, level: float) -> pd.DataFrame | xr.Dataset:
     result = summaries(posterior, target, level)
     warn_if_wild(result, target, level)
     return target.wrap(dict(zip(COLUMNS, result, strict=True)), attributes(target, level))

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from spdekit.common.notices import warn
 from spdekit.errors import InputError, listing
 from spdekit.inference.mcmc.convergence import diagnose
 from spdekit.posterior.marginals.components import COLUMNS, probabilities
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 MAX_VALUES = 500_000_000
 
@@ -55,9 +58,9 @@ def labelled(
     thetas: Floats,
     x: Floats,
     dims: tuple[str, ...],
-    taken: Collection[Any] = (),
+    taken: Collection[Hashable] = (),
     h: Floats | None = None,
-) -> Any:
+) -> xr.Dataset:
     """A Dataset of the fixed effects, hyperparameters and effects, from arrays over (*dims, component).
 
     A name that is in use, or `taken`, gets the prefix "fixed." or "effect.". `h` has, in columns, the natural
@@ -81,7 +84,7 @@ def labelled(
     return xr.Dataset(variables | effects, coords=coords)
 
 
-def as_dataset(specification: Specification, thetas: Floats, x: Floats, attrs: Mapping[str, Any]) -> Any:
+def as_dataset(specification: Specification, thetas: Floats, x: Floats, attrs: Mapping[str, object]) -> xr.Dataset:
     """From arrays over (chain, draw, component). Each variable's attrs hold its worst R-hat and effective size."""
     dataset = labelled(specification, thetas, x, ("chain", "draw")).assign_attrs(attrs)
     for variable in dataset.data_vars.values():
@@ -96,15 +99,17 @@ def as_dataset(specification: Specification, thetas: Floats, x: Floats, attrs: M
     return dataset
 
 
-def mcmc_summary(draws: Any, *, level: float = 0.95) -> pd.DataFrame:
+def mcmc_summary(draws: xr.Dataset | xr.DataArray, *, level: float = 0.95) -> pd.DataFrame:
     """The usual five summaries, with ``r_hat`` and ``ess``, of a Dataset from `Model.mcmc` or one of its variables.
 
     An effect has a row for each of its values, named like ``field[12]``.
     """
+    import xarray as xr
+
     probs, tables = probabilities(level), []
     if not {"chain", "draw"} <= set(getattr(draws, "dims", ())):
         raise InputError("draws must be an xarray object with the dimensions chain and draw, as Model.mcmc returns.")
-    for name, variable in (draws.data_vars if hasattr(draws, "data_vars") else {draws.name: draws}).items():
+    for name, variable in (draws.data_vars if isinstance(draws, xr.Dataset) else {draws.name: draws}).items():
         values = variable.transpose("chain", "draw", ...).values
         values = values.reshape(*values.shape[:2], -1)
         moments = [values.mean(axis=(0, 1)), values.std(axis=(0, 1), ddof=1)]

@@ -31,7 +31,10 @@ _ARCH = np.sqrt(_Z**2 + 4)
 
 
 def _bowl(z: Floats) -> Floats:
-    """z² - 1 with straight tails: it has the same mean, and the same covariance with z², for a standard normal z."""
+    """A stand-in for z² - 1 that grows only linearly in the tails.
+
+    For a standard normal z it has the same mean, and the same covariance with z², so it adds the same skewness.
+    """
     return (np.sqrt(z * z + 4) - _W @ _ARCH) * (2 / (_W @ (_ARCH * (_Z**2 - 1))))
 
 
@@ -60,10 +63,16 @@ def _skewness_per_sd(posterior: Posterior) -> Floats:
 
 
 class _Conditional:
-    """The latent field at one point in θ: its mean plus d + ΣAᵀ(ℓ‴ ∘ ((Ad)² - v)) / 6, for d ~ N(0, Σ).
+    """Draws of the latent field at one point in θ.
 
-    The quadratic term gives aᵀx the third cumulant Σᵢ ℓᵢ‴ cov(aᵀx, ηᵢ)³, and as a product with Σ it keeps the
-    constraints. So that the map does not fold back, its tails are straightened and large skewness is capped.
+    For Gaussian data a draw is the mean plus d ~ N(0, Σ). Other data skew the posterior, and the draw is
+
+        mean + d + ΣAᵀ(ℓ‴ ∘ ((Ad)² - v)) / 6,
+
+    where v are the variances of the observations' η, and ℓ‴ the third derivatives of their log likelihoods. The
+    quadratic term gives any aᵀx the third cumulant Σᵢ ℓᵢ‴ cov(aᵀx, ηᵢ)³, as in the marginals. Being a product with Σ,
+    it keeps the constraints. A parabola would fold the far tails back, so `_bowl` takes its place, and large skewness
+    is capped.
     """
 
     def __init__(self, posterior: Posterior, k: int, skewness_per_sd: Floats | None) -> None:
@@ -88,7 +97,17 @@ class _Conditional:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """The draws numbered `draws`, with their latent fields x and their points' natural hyperparameters h in columns."""
+    """As many draws as are held in memory at once.
+
+    Attributes
+    ----------
+    draws : int array
+        Their numbers among all the draws.
+    x, h
+        Their latent fields, and the natural hyperparameters of their integration points, in columns.
+    entropy
+        Seeds the noise of new observations.
+    """
 
     posterior: Posterior
     draws: Ints

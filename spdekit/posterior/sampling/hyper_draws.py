@@ -1,4 +1,8 @@
-"""Draws of the hyperparameters, each paired with the integration point at which its latent field is drawn."""
+"""Draws of the hyperparameters to go with draws of the latent field.
+
+A latent field can be drawn only at one of the few integration points, but users expect continuous draws of θ. So each
+field is paired with a nearby one of the integral's many weighted draws, in a way that keeps the marginals of both.
+"""
 
 from __future__ import annotations
 

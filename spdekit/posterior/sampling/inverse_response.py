@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from spdekit.common.arrays import Floats
 from spdekit.design.expressions import Expression, source
 from spdekit.errors import InputError
 
-_INVERSES: dict[str, Callable[[Any], Any]] = {
+_INVERSES: dict[str, Callable[[Floats], Floats]] = {
     "log": np.exp,
     "log2": np.exp2,
     "log10": lambda y: 10.0**y,
@@ -22,8 +21,8 @@ _INVERSES: dict[str, Callable[[Any], Any]] = {
     "sqrt": np.square,
     "I": np.positive,
 }
-# The other operand, given the result y and the constant c: with the constant on the right, and on the left.
-_OPERANDS: dict[type, tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]]] = {
+# For each operator, how to solve `x op c = y` and `c op x = y` for x, where c is a constant.
+_OPERANDS: dict[type, tuple[Callable[[Floats, float], Floats], Callable[[Floats, float], Floats]]] = {
     ast.Add: (lambda y, c: y - c, lambda y, c: y - c),
     ast.Sub: (lambda y, c: y + c, lambda y, c: c - y),
     ast.Mult: (lambda y, c: y / c, lambda y, c: y / c),
@@ -32,12 +31,13 @@ _OPERANDS: dict[type, tuple[Callable[[Any, Any], Any], Callable[[Any, Any], Any]
 }
 
 
-def _constant(node: ast.expr) -> Any:
+def _constant(node: ast.expr) -> float | None:
     expression = Expression(source(node))
     return None if expression.columns else np.float64(expression.evaluate(pd.DataFrame(index=[0])).iloc[0])
 
 
 def _undo(node: ast.expr, y: Floats) -> Floats | None:
+    """The column's values at which the expression equals y, by undoing one operation after another; or None."""
     if isinstance(node, ast.Name):
         return y
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):

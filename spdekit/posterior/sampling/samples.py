@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,13 @@ from spdekit.posterior.sampling.chains import labelled
 from spdekit.posterior.sampling.draws import Joint, check_values
 from spdekit.posterior.sampling.hyper_draws import draw_thetas
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def _prediction(target: Target, prefix: str, values: Floats) -> Any:
+    from spdekit.typing import TargetLike, TermsLike
+
+
+def _prediction(target: Target, prefix: str, values: Floats) -> xr.Dataset:
     """A Dataset with the (draw, row) values on the table's index or the raster's coordinates."""
     import xarray as xr
 
@@ -38,15 +43,17 @@ def _prediction(target: Target, prefix: str, values: Floats) -> Any:
     return template.assign({name: variable})
 
 
-def targets_for(specification: Specification, new: Any, scale: str, terms: Any, part: str | None) -> dict[str, Target]:
+def targets_for(
+    specification: Specification, new: TargetLike, scale: str, terms: TermsLike, part: str | None
+) -> dict[str, Target]:
     """What `Fit.sample` predicts, keyed by the prefix of its variable's name. The fitted rows mean every likelihood."""
     several = new is None and part is None and len(specification.parts) > 1
     parts = {f"{key}.": key for key in specification.parts} if several else {"": part}
     return {prefix: Target(specification, new, scale, terms, key) for prefix, key in parts.items()}
 
 
-def sample(posterior: Posterior, targets: Mapping[str, Target], n: int, rng: np.random.Generator) -> Any:
-    """`targets` are keyed by the prefix of their variable's name."""
+def sample(posterior: Posterior, targets: Mapping[str, Target], n: int, rng: np.random.Generator) -> xr.Dataset:
+    """n joint draws of everything. `targets` are keyed by the prefix of their variable's name."""
     specification = posterior.specification
     for target in targets.values():
         specification = replace(specification, design=target.design(specification))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from spdekit.assembly.blueprint import SOLE, Blueprint
 from spdekit.assembly.parts import check_keys, is_keyed
 from spdekit.assembly.specification import Specification
 from spdekit.common.arguments import as_generator
-from spdekit.common.arrays import Bools, Floats
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.common.names import match_term
 from spdekit.design.expressions import Expression
 from spdekit.design.formula import Formula
@@ -29,6 +29,9 @@ from spdekit.posterior.predict.targets import Tally, Target
 from spdekit.posterior.sampling.chains import labelled
 from spdekit.posterior.sampling.inverse_response import column_for
 from spdekit.priors import Normal
+
+if TYPE_CHECKING:
+    from spdekit.typing import DataLike, Seed
 
 
 class _Unobserved(Likelihood):
@@ -67,7 +70,7 @@ class _Sheets:
         }
         self._tagged = isinstance(data, Stack) and list(formulas) != [SOLE]
 
-    def _place(self, key: str) -> tuple[pd.DataFrame, Any]:
+    def _place(self, key: str) -> tuple[pd.DataFrame, Ints | slice]:
         frame = self._frames[key if self._keyed else SOLE]
         return frame, self._sources[SOLE].index(key) if self._tagged else slice(None)
 
@@ -97,10 +100,10 @@ class _Sheets:
         column[rows] = values
         frame[name] = column
 
-    def tables(self) -> Any:
+    def tables(self) -> pd.DataFrame | dict[str, pd.DataFrame]:
         return self._frames if self._keyed else self._frames[SOLE]
 
-    def data(self) -> Any:
+    def data(self) -> DataLike:
         """As `tables`, with stacks as stacks."""
         found: dict[str, Any] = dict(self._frames)
         for key, source in self._sources.items():
@@ -110,7 +113,7 @@ class _Sheets:
 
 
 def _prior_heights(specification: Specification) -> dict[str, float]:
-    """A fingerprint of each estimated hyperparameter's prior."""
+    """The log density of each default prior at one point, which is enough to notice that the prior has changed."""
     return {
         f"{owner}.{parameter.name}": parameter.density().expand(np.zeros(len(parameter.names)))[0]
         for owner, parameters in specification.hyper.owners.items()
@@ -119,7 +122,7 @@ def _prior_heights(specification: Specification) -> dict[str, float]:
     }
 
 
-def _specify(blueprint: Blueprint, data: Any) -> Specification:
+def _specify(blueprint: Blueprint, data: DataLike) -> Specification:
     """The model as a fit would bind it, reading the response only if a default prior depends on it."""
     formulas, likelihoods, fixed = blueprint.formulas, blueprint.likelihoods, blueprint.fixed
     sheets = _Sheets(formulas, data)
@@ -165,7 +168,7 @@ def _latent_draw(specification: Specification, h: Floats, rng: np.random.Generat
     return np.vstack([*pieces, prior.sample(h[:0], 1, rng) if design.n_fixed else np.empty((0, 1))])[:, 0]
 
 
-def simulate(blueprint: Blueprint, data: Any, *, seed: Any, truth: bool) -> Any:
+def simulate(blueprint: Blueprint, data: DataLike, *, seed: Seed, truth: bool) -> Any:
     """See `Model.simulate`."""
     specification, rng, formulas = _specify(blueprint, data), as_generator(seed), blueprint.formulas
     targets = {key: Target(specification, None, "observation", part=None if key == SOLE else key) for key in formulas}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ import scipy.sparse as sp
 from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.common.notices import warn
+from spdekit.design.table import Table
 from spdekit.errors import listing
 from spdekit.linalg.scaled import ScaledMatrix
 from spdekit.posterior.marginals.components import Components
@@ -25,7 +25,7 @@ from spdekit.posterior.totals.grouping import Grouping
 
 
 class _Sweep:
-    """One pass over the rows, which keeps account of those that each group has and lacks."""
+    """One pass over the target's rows. It counts, for each group, the rows that were used and those that were lost."""
 
     def __init__(self, specification: Specification, target: Target, grouping: Grouping) -> None:
         self._specification, self._target, self._grouping = specification, target, grouping
@@ -33,7 +33,7 @@ class _Sweep:
         self._ungrouped = 0
         self._causes: dict[str, None] = {}
 
-    def chunks(self, tables: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Chunk, sp.csc_array]]:
+    def chunks(self, tables: Iterable[tuple[Ints, Table]]) -> Iterator[tuple[Chunk, sp.csc_array]]:
         """Each chunk with the (groups, usable rows) weights."""
         for positions, table in tables:
             W, unknown = self._grouping.weights(positions, table)
@@ -73,10 +73,13 @@ class _Sweep:
 
 
 def _linear(posterior: Posterior, target: Target, sweep: _Sweep) -> Components:
-    """The totals are themselves rows of a design matrix."""
+    """The exact posterior of totals that are linear in the latent field.
+
+    A weighted sum of rows of the design matrix is just another row, whose mean and variance are those of a prediction.
+    """
     shape, hyper = (len(sweep.weight), posterior.problem.n), family_hyper(posterior, target.key)
     base, offset, noise = sp.csr_array(shape), np.zeros(shape[0]), np.zeros((shape[0], len(posterior.weights)))
-    parts: dict[str, Any] = {}
+    parts: dict[str, sp.csr_array] = {}
     for chunk, W in sweep.chunks(target.tables(ROWS)):
         base, offset = base + W @ chunk.A.base, offset + W @ chunk.offset
         for name, data in chunk.A.parts.items():
