@@ -1,7 +1,7 @@
 """Sparse symmetric matrices: patterns, Cholesky factors and selected inverses."""
 
 from spdekit.linalg.pattern import Pattern
-from spdekit.linalg.public import qinv, qlogdet, qsample, qsolve
+from spdekit.linalg.precision import qinv, qlogdet, qsample, qsolve
 from spdekit.linalg.solver import Analysis, Factor, analyse
 from spdekit.linalg.threads import blas_threads
 

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Floats, Ints
 from spdekit.common.jit import kernel
 from spdekit.errors import SpdekitError, require
-from spdekit.linalg.etree import invert, offsets
+from spdekit.linalg.elimination import invert, offsets
 from spdekit.linalg.native import NativeAnalysis, NativeFactor
 from spdekit.linalg.pattern import Pattern
 from spdekit.linalg.solver import SMALLEST_PIVOT, checked_columns, checked_values, not_positive_definite

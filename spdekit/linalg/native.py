@@ -8,13 +8,13 @@ import numpy as np
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.linalg.cholesky import factorise_fronts
-from spdekit.linalg.etree import Neighbours
+from spdekit.linalg.elimination import Neighbours
 from spdekit.linalg.inverse import WIDEST_BLOCK, invert_fronts
 from spdekit.linalg.ordering import choose_order
 from spdekit.linalg.pattern import Pattern
 from spdekit.linalg.schedule import Schedule
 from spdekit.linalg.solver import SMALLEST_PIVOT, checked_columns, checked_values, not_positive_definite
-from spdekit.linalg.solves import substitute
+from spdekit.linalg.substitution import substitute
 from spdekit.linalg.supernodes import Supernodes, find_supernodes
 from spdekit.linalg.threads import blas_threads
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spdekit.common.arrays import Bools, Ints
-from spdekit.linalg.etree import Elimination, Neighbours, invert
+from spdekit.linalg.elimination import Elimination, Neighbours, invert
 
 _METIS_FROM = 60  # operations for each edge; a band that is cheaper would not repay METIS's time within one fit
 _TWO_ENDS_FROM = 2e8  # operations; a smaller band never gets a second thread

@@ -11,7 +11,7 @@ import numpy as np
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.common.jit import kernel
-from spdekit.linalg.etree import offsets
+from spdekit.linalg.elimination import offsets
 from spdekit.linalg.supernodes import Supernodes, handover_cost, panel_cost
 
 _TASKS_PER_THREAD = 6

@@ -11,7 +11,7 @@ from spdekit.common.arrays import Floats, Ints
 from spdekit.common.jit import kernel
 from spdekit.common.limits import memory
 from spdekit.errors import InputError
-from spdekit.linalg.etree import Elimination, Neighbours, invert, offsets, postorder
+from spdekit.linalg.elimination import Elimination, Neighbours, invert, offsets, postorder
 from spdekit.linalg.pattern import Pattern
 
 MOST_ENTRIES = 2_000_000_000  # 16 GB, and positions within a panel still fit 32 bits
