@@ -1,7 +1,11 @@
-"""Geometry: meshes, their finite element matrices, and the projectors from basis weights to locations."""
+"""Meshes, their finite element matrices, and the projectors from basis weights to locations.
+
+Users see the subclasses of `Mesh`. The other packages see the `Basis` inside each, through `basis_of`.
+"""
 
 from spdekit.geo.coordinates import as_points
-from spdekit.mesh.base import MAX_VERTICES, Mesh, basis_of
+from spdekit.mesh.base import MAX_VERTICES, Mesh
+from spdekit.mesh.basis import Basis, basis_of
 from spdekit.mesh.build.hull import nonconvex_hull
 from spdekit.mesh.build.lattice import mesh_lattice
 from spdekit.mesh.build.plane import mesh_2d
@@ -15,6 +19,7 @@ from spdekit.mesh.sphere import SphereMesh
 __all__ = [
     "FEM",
     "MAX_VERTICES",
+    "Basis",
     "LineMesh",
     "Mesh",
     "SphereMesh",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import timedelta
 from functools import cached_property
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,8 @@ from scipy import sparse
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, listing
-from spdekit.mesh.base import MAX_VERTICES, Mesh, read_only
+from spdekit.mesh.base import MAX_VERTICES, Mesh
+from spdekit.mesh.basis import Basis, read_only
 from spdekit.mesh.fem import FEM
 from spdekit.mesh.splines import Splines
 from spdekit.mesh.times import as_dates, as_days, as_line_positions
@@ -19,13 +21,21 @@ from spdekit.mesh.times import as_dates, as_days, as_line_positions
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
+
+    from spdekit.mesh.times import LinePositions
+    from spdekit.typing import CRSLike
 
 _ENDS = ("neumann", "dirichlet", "free", "cyclic")
 _DEFAULT_CELLS = 200
 
 
 def mesh_1d(
-    knots: Any, *, degree: int = 1, boundary: str | tuple[str, str] = "neumann", interval: Any = None
+    knots: LinePositions,
+    *,
+    degree: int = 1,
+    boundary: str | tuple[str, str] = "neumann",
+    interval: LinePositions | None = None,
 ) -> LineMesh:
     """A B-spline basis on a line or a circle.
 
@@ -49,14 +59,15 @@ def mesh_1d(
 class LineMesh(Mesh):
     """A B-spline basis on an interval. `mesh_1d` describes the arguments."""
 
-    _knots: Floats
-    _degree: int
-    _ends: tuple[str, str]
-    _interval: tuple[float, float]
-    _dated: bool
+    _basis: LineBasis
 
     def __init__(
-        self, knots: Any, *, degree: int = 1, boundary: str | tuple[str, str] = "neumann", interval: Any = None
+        self,
+        knots: LinePositions,
+        *,
+        degree: int = 1,
+        boundary: str | tuple[str, str] = "neumann",
+        interval: LinePositions | None = None,
     ) -> None:
         if isinstance(degree, bool) or not isinstance(degree, Integral) or degree not in (1, 2):
             raise InputError(f"degree must be 1 or 2, not {degree!r}.")
@@ -74,77 +85,90 @@ class LineMesh(Mesh):
             )
         if len(positions) > MAX_VERTICES:
             raise InputError(f"knots has {len(positions):,} values, above the limit of {MAX_VERTICES:,}. Use fewer.")
-        self._set(_knots=positions, _degree=int(degree), _ends=ends, _interval=span, _dated=dated)
-
-    @property
-    def n(self) -> int:
-        """The number of basis functions."""
-        return len(self._nodes)
-
-    @property
-    def _dimension(self) -> int:
-        """1."""
-        return 1
+        super().__init__(LineBasis(positions, int(degree), ends, span, dated))
 
     @property
     def knots(self) -> Floats:
         """The increasing knots; dates are days since 1970-01-01. A cyclic mesh ends a period after its first knot."""
-        return self._knots
+        return self._basis.knots
 
     @property
     def degree(self) -> int:
         """1 or 2."""
-        return self._degree
+        return self._basis.degree
 
     @property
     def boundary(self) -> tuple[str, str]:
         """The conditions at the start and at the end."""
-        return self._ends
+        return self._basis.ends
 
-    def raster(self, values: Any, *, shape: Any = None, resolution: Any = None, projection: Any = None) -> xr.DataArray:
+    def raster(
+        self,
+        values: ArrayLike,
+        *,
+        shape: int | tuple[int] | None = None,
+        resolution: float | timedelta | np.timedelta64 | None = None,
+        projection: CRSLike | None = None,
+    ) -> xr.DataArray:
         """The function Σ_j ψ_j(x) values_j at the centres of `shape` cells, or of cells `resolution` long."""
         import xarray as xr
 
         coefficients = self._coefficients(values)
-        grid, _ = self._grid(shape=shape, resolution=resolution, projection=projection)
-        return xr.DataArray(self._basis(grid["x"].to_numpy())[0] @ coefficients, coords=grid.coords, dims="x")
+        grid, _ = self._basis.grid(shape=shape, resolution=resolution, projection=projection)
+        return xr.DataArray(self._basis.evaluate(grid["x"].to_numpy())[0] @ coefficients, coords=grid.coords, dims="x")
 
-    def plot(self, ax: Axes | None = None, values: Any = None) -> Axes:
+    def plot(self, ax: Axes | None = None, values: ArrayLike | None = None) -> Axes:
         """Draw the basis functions, or the function with the given weight for each of them."""
         from spdekit.plot.meshes import draw_line
 
-        steps = np.arange(16 * (len(self._knots) - 1) + 1) / 16
-        x, knots = np.interp(steps, np.arange(len(self._knots)), self._knots), self._knots
-        curves = self._basis(x)[0]
+        knots = self.knots
+        steps = np.arange(16 * (len(knots) - 1) + 1) / 16
+        x = np.interp(steps, np.arange(len(knots)), knots)
+        curves = self._basis.evaluate(x)[0]
         if values is not None:
             curves = curves @ self._coefficients(values)
-        return draw_line(ax, as_dates(x) if self._dated else x, curves, as_dates(knots) if self._dated else knots)
+        if self._basis.dated:
+            return draw_line(ax, as_dates(x), curves, as_dates(knots))
+        return draw_line(ax, x, curves, knots)
 
     def __repr__(self) -> str:
-        ends = " and ".join(dict.fromkeys(self._ends))
-        return f"LineMesh({self.n:,} basis functions of degree {self._degree}, {self._coverage}, {ends})"
+        ends = " and ".join(dict.fromkeys(self.boundary))
+        return f"LineMesh({self.n:,} basis functions of degree {self.degree}, {self._basis.coverage}, {ends})"
 
-    def _facts(self) -> dict[str, Any]:
-        return super()._facts() | {"degree": self._degree, "boundary": " and ".join(dict.fromkeys(self._ends))}
+    def _facts(self) -> dict[str, object]:
+        return super()._facts() | {"degree": self.degree, "boundary": " and ".join(dict.fromkeys(self.boundary))}
+
+
+class LineBasis(Basis):
+    """The B-splines of a `LineMesh`.
+
+    Attributes
+    ----------
+    knots, degree, ends
+        As `LineMesh.knots`, `degree` and `boundary`.
+    interval
+        The (start, end) of the domain. These are the outer knots, except on a cyclic mesh, whose first knot may lie
+        anywhere in the period.
+    """
+
+    dimension = 1
+
+    def __init__(
+        self, knots: Floats, degree: int, ends: tuple[str, str], interval: tuple[float, float], dated: bool
+    ) -> None:
+        self.knots, self.degree, self.ends, self.interval, self.dated = read_only(knots), degree, ends, interval, dated
 
     @property
-    def _splines(self) -> Splines:
-        return Splines(self._knots, self._degree, self._ends)
+    def n(self) -> int:
+        return len(self.nodes)
 
-    def _assemble(self) -> FEM:
-        return self._splines.fem()
-
-    @property
-    def _lumped(self) -> bool:
-        return self._degree == 1 and "free" not in self._ends
-
-    def _basis(self, loc: Any, *, crs: Any = None) -> tuple[sparse.csr_array, Bools]:
-        x, dated = as_line_positions(loc, name="loc", parse_text=self._dated)
-        if dated and not self._dated:
+    def evaluate(self, loc: Any, *, crs: CRSLike | None = None) -> tuple[sparse.csr_array, Bools]:
+        x, dated = as_line_positions(loc, name="loc", parse_text=self.dated)
+        if dated and not self.dated:
             raise InputError(
                 "The locations are dates, but the mesh's knots are numbers. Use dates or numbers for both."
             )
-        knots = self._knots
+        knots = self.knots
         start, end = knots[0], knots[-1]
         inside = np.isfinite(x)
         x[~inside] = start
@@ -157,46 +181,71 @@ class LineMesh(Mesh):
         A = self._splines.evaluate(interval, (x - knots[interval]) / np.diff(knots)[interval])
         A.eliminate_zeros()
         A.sort_indices()
+        # A has a row for each location inside. Repeating its row pointers puts in empty rows for the others.
         indptr = A.indptr[np.append(0, np.cumsum(inside))].astype(np.int32)
         return sparse.csr_array((A.data, A.indices.astype(np.int32), indptr), shape=(len(inside), self.n)), inside
 
     @cached_property
-    def _integrals(self) -> Floats:
-        return read_only(self._splines.integrals())
+    def nodes(self) -> Floats:
+        return read_only(self._splines.centres().clip(self.knots[0], self.knots[-1]))
 
     @cached_property
-    def _nodes(self) -> Floats:
-        return read_only(self._splines.centres().clip(self._knots[0], self._knots[-1]))
+    def integrals(self) -> Floats:
+        return read_only(self._splines.integrals())
+
+    def assemble(self) -> FEM:
+        return self._splines.fem()
 
     @property
-    def _diameter(self) -> float:
-        return float(self._knots[-1] - self._knots[0])
+    def lumped(self) -> bool:
+        return self.degree == 1 and "free" not in self.ends
 
-    @property
-    def _coverage(self) -> str:
-        if self._dated:
-            return " to ".join(np.datetime_as_string(as_dates(self._interval), unit="auto"))
-        return " to ".join(f"{end:.10g}" for end in self._interval)
-
-    def _null_space(self, order: int) -> sparse.csr_array:
-        vectors = [] if "dirichlet" in self._ends else [np.ones(self.n)]
-        if order == 2 and "free" in self._ends and "neumann" not in self._ends:
-            # A straight line, through zero at a Dirichlet end. Centring on the knots first keeps its digits.
-            root = {"free": self._knots.mean(), "dirichlet": self._knots[0]}[self._ends[0]]
-            root = self._knots[-1] if self._ends[1] == "dirichlet" else root
-            vectors.append(Splines(self._knots - root, self._degree, self._ends).centres() / self._diameter)
+    def null_space(self, order: int) -> sparse.csr_array:
+        # A constant is ruled out by a zero value at either end, and a slope by a zero slope at either end.
+        vectors = [] if "dirichlet" in self.ends else [np.ones(self.n)]
+        if order == 2 and "free" in self.ends and "neumann" not in self.ends:
+            # The line x - root, which is zero at a Dirichlet end. The knots are shifted before the weights are
+            # computed from them, so that a distant origin costs no precision.
+            root = {"free": self.knots.mean(), "dirichlet": self.knots[0]}[self.ends[0]]
+            root = self.knots[-1] if self.ends[1] == "dirichlet" else root
+            vectors.append(Splines(self.knots - root, self.degree, self.ends).centres() / self.diameter)
         return sparse.csr_array(np.reshape(vectors, (len(vectors), self.n)).T)
 
-    def _grid(
+    @property
+    def diameter(self) -> float:
+        return float(self.knots[-1] - self.knots[0])
+
+    @property
+    def coverage(self) -> str:
+        if self.dated:
+            return " to ".join(np.datetime_as_string(as_dates(self.interval), unit="auto"))
+        return " to ".join(f"{end:.10g}" for end in self.interval)
+
+    def grid(
         self, *, shape: Any = None, resolution: Any = None, projection: Any = None, names: tuple[str, ...] = ("x", "y")
     ) -> tuple[xr.Dataset, Bools]:
         import xarray as xr
 
         if projection is not None:
             raise InputError(f"projection={projection!r} does not apply to a 1D mesh. Leave it out.")
-        count, step = _cells(self._diameter, shape, as_days(resolution) if self._dated else resolution)
-        x = np.mean(self._interval) + (np.arange(count) - (count - 1) / 2) * step
-        return xr.Dataset(coords={names[0]: as_dates(x) if self._dated else x}), np.ones(count, dtype=bool)
+        count, step = _cells(self.diameter, shape, as_days(resolution) if self.dated else resolution)
+        x = np.mean(self.interval) + (np.arange(count) - (count - 1) / 2) * step
+        return xr.Dataset(coords={names[0]: as_dates(x) if self.dated else x}), np.ones(count, dtype=bool)
+
+    @property
+    def points(self) -> Floats:
+        return self.nodes[:, None]
+
+    @property
+    def spacing(self) -> Floats:
+        return np.interp(self.nodes, (self.knots[1:] + self.knots[:-1]) / 2, np.diff(self.knots))
+
+    def boundary_distance(self, points: Floats) -> Floats | None:
+        return None if self._splines.cyclic else np.abs(points - self.knots[[0, -1]]).min(axis=1)
+
+    @property
+    def _splines(self) -> Splines:
+        return Splines(self.knots, self.degree, self.ends)
 
 
 def _as_ends(boundary: Any) -> tuple[str, str]:
@@ -225,7 +274,11 @@ def _rounding(positions: Floats) -> float:
 
 
 def _arrange(knots: Floats, span: Floats | None, cyclic: bool) -> tuple[Floats, tuple[float, float]]:
-    """Close the sorted knots off at the ends of the interval, and merge those that differ only by rounding."""
+    """The final knots and interval, from the sorted knots and the interval if one was given.
+
+    The ends of the interval become knots; a cyclic mesh instead gets a last knot one period after its first. Knots
+    that differ only by rounding are merged.
+    """
     if not len(knots):
         raise InputError("knots is empty. Pass at least two, such as np.linspace(start, end, 20).")
     span = knots[[0, -1]] if span is None else span
@@ -265,8 +318,13 @@ def _cells(length: float, shape: Any, resolution: Any) -> tuple[int, float]:
     return int(cells), step
 
 
-def line_from_days(knots: Floats, degree: int, boundary: Any, interval: Any, dated: bool) -> LineMesh:
-    """A mesh from knots that are already numbers. Turning days into dates and back would round them."""
+def line_from_days(
+    knots: Floats, degree: int, boundary: str | tuple[str, str], interval: ArrayLike, dated: bool
+) -> LineMesh:
+    """Rebuild a saved mesh from knots that are numbers, which count days if it is `dated`.
+
+    Passing dates to `mesh_1d` would not do, because turning days into dates and back rounds them.
+    """
     mesh = mesh_1d(knots, degree=degree, boundary=boundary, interval=interval)
-    mesh._set(_dated=dated)
+    mesh._basis.dated = dated
     return mesh

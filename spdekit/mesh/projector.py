@@ -11,22 +11,27 @@ from spdekit.common.arguments import as_count
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.mesh.base import Mesh
+from spdekit.mesh.basis import basis_of
 
 if TYPE_CHECKING:
     import pandas as pd
+    from numpy.typing import ArrayLike
+
+    from spdekit.mesh.times import LinePositions
+    from spdekit.typing import PointsLike
 
 MAX_COLUMNS = 2**31 - 1
 
 
 def make_A(
     mesh: Mesh,
-    loc: Any,
+    loc: PointsLike | LinePositions,
     *,
-    index: Any = None,
-    group: Any = None,
+    index: ArrayLike | None = None,
+    group: LinePositions | None = None,
     group_mesh: Mesh | None = None,
-    replicate: Any = None,
-    weights: Any = None,
+    replicate: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     n_group: int | None = None,
     n_replicate: int | None = None,
     outside: str = "raise",
@@ -65,7 +70,7 @@ def make_A(
         raise InputError(f"mesh must be a mesh, such as mesh_2d makes, not {type(mesh).__name__}.")
     if outside not in ("raise", "zero"):
         raise InputError(f"outside must be 'raise' or 'zero', not {outside!r}.")
-    A, inside = mesh._basis(loc)
+    A, inside = basis_of(mesh).evaluate(loc)
     used = np.ones(len(inside), dtype=bool)
     if index is not None:
         index = _numbers(np.atleast_1d(index), "index", len(inside), "loc has")
@@ -107,31 +112,32 @@ def _require_inside(mesh: Mesh, inside: Bools, used: Bools, name: str, what: str
         return
     if 2 * len(lost) <= used.sum():
         advice = "Extend the mesh, drop those rows, or"
-    elif mesh._dimension == 1:
+    elif basis_of(mesh).dimension == 1:
         advice = "That is most of them: check that both use the same units and origin, or"
     else:
         advice = "That is most of them: check that both use the same units, CRS and column order, or"
     raise InputError(
-        f"{name} is missing or outside {what} ({mesh._coverage}) in {len(lost):,} of {used.sum():,} rows: "
+        f"{name} is missing or outside {what} ({basis_of(mesh).coverage}) in {len(lost):,} of {used.sum():,} rows: "
         f"{listing(lost)}. {advice} pass outside='zero' for empty rows."
     )
 
 
 def _group_basis(group_mesh: Mesh, group: Any, n_group: int | None, rows: int, outside: str) -> sparse.csr_array:
-    if not isinstance(group_mesh, Mesh) or group_mesh._dimension != 1:
+    """The basis of `group_mesh` at the group location of each row of A."""
+    if not isinstance(group_mesh, Mesh) or basis_of(group_mesh).dimension != 1:
         raise InputError(f"group_mesh must be a 1D mesh from mesh_1d, not {type(group_mesh).__name__}.")
     if group is None:
         raise InputError("group_mesh needs group: the location of each row on that mesh.")
     if n_group is not None and n_group != group_mesh.n:
         raise InputError(f"n_group is {n_group}, but group_mesh has {group_mesh.n} basis functions. Leave n_group out.")
-    B, inside = group_mesh._basis(group)
+    B, inside = basis_of(group_mesh).evaluate(group)
     if outside == "raise":
         _require_inside(group_mesh, inside, np.ones_like(inside), "group", "group_mesh")
     return B if len(inside) == rows else B[_per_row(np.arange(len(inside)), "group", rows)]
 
 
 def row_kronecker(slow: sparse.csr_array, fast: sparse.csr_array) -> sparse.csr_array:
-    """Row i is slow[i] ⊗ fast[i]."""
+    """The row-wise Kronecker product: row i is slow[i] ⊗ fast[i], so the columns of `fast` vary fastest."""
     columns = _check_columns(slow.shape[1] * fast.shape[1])
     copies = fast[np.repeat(np.arange(slow.shape[0]), np.diff(slow.indptr))]  # one for each entry of `slow`
     sizes = np.diff(copies.indptr)
@@ -153,8 +159,8 @@ def _spread(A: sparse.csr_array, levels: Any, count: int | None, name: str) -> s
     return sparse.csr_array((A.data, indices, A.indptr), shape=(A.shape[0], columns))
 
 
-def _numbers(values: Any, name: str, count: int | None, bound: str) -> Ints:
-    """Whole numbers from zero to count − 1."""
+def _numbers(values: np.ndarray, name: str, count: int | None, bound: str) -> Ints:
+    """Check for whole numbers from zero to count − 1. `bound` tells the message where the count comes from."""
     if values.ndim != 1 or values.dtype.kind not in "iuf":
         raise InputError(
             f"{name} must be a list of whole numbers that count from zero, not {values.dtype} of shape {values.shape}. "
@@ -175,7 +181,8 @@ def _numbers(values: Any, name: str, count: int | None, bound: str) -> Ints:
     return values.astype(np.int64)
 
 
-def _per_row(values: Any, name: str, rows: int) -> Any:
+def _per_row(values: np.ndarray, name: str, rows: int) -> np.ndarray:
+    """One value for each row of A, from that many or from a single one."""
     if values.shape not in ((1,), (rows,)):
         raise InputError(
             f"{name} has shape {values.shape}, but A has {rows} rows. Give one value a row, "

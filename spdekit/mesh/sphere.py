@@ -8,22 +8,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from spdekit.common.arrays import Bools, Floats
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError
 from spdekit.geo.coordinates import as_columns, reproject, require_finite
+from spdekit.geo.crs import as_crs, named_crs
 from spdekit.geo.lonlat import LONLAT, arc, as_lonlat, as_vectors, local_frame, normalised, to_lonlat, to_vectors
-from spdekit.mesh.base import read_only
+from spdekit.mesh.basis import read_only
 from spdekit.mesh.fem import FEM, assemble_triangles
-from spdekit.mesh.surface import SurfaceMesh, as_triangles, flat_areas
+from spdekit.mesh.surface import SurfaceBasis, SurfaceMesh
+from spdekit.mesh.triangles import as_triangles, flat_areas, orient
 
 if TYPE_CHECKING:
     import pyproj
     import xarray as xr
     from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike, NDArray
 
     from spdekit.mesh.locate import Locator
-
-_PROJECTIONS = {"longlat": LONLAT, "mollweide": "ESRI:54009"}
+    from spdekit.typing import CRSLike
 
 
 class SphereMesh(SurfaceMesh):
@@ -39,9 +41,9 @@ class SphereMesh(SurfaceMesh):
         Shape (m, 3): zero-based vertex numbers, in either orientation. They need not cover the sphere.
     """
 
-    _radius: float
+    _basis: SphereBasis
 
-    def __init__(self, vertices: Any, triangles: Any) -> None:
+    def __init__(self, vertices: ArrayLike, triangles: ArrayLike) -> None:
         xyz = as_columns(vertices, name="vertices", widths=(3,))
         require_finite(xyz, "vertices")
         indices = as_triangles(triangles, len(xyz))
@@ -52,20 +54,20 @@ class SphereMesh(SurfaceMesh):
                 f"vertices are not on a sphere about the origin: row {lengths.argmin()} is at {lengths.min():.7g} "
                 f"from it and row {lengths.argmax()} at {lengths.max():.7g}. Scale every row to the radius."
             )
-        self._connect(xyz, indices, _volumes((xyz / lengths[:, None])[indices]) * radius**2 / 2)
-        self._set(_radius=radius)
+        anticlockwise = orient(xyz, indices, _volumes((xyz / lengths[:, None])[indices]) * radius**2 / 2)
+        super().__init__(SphereBasis(xyz, indices, anticlockwise, radius))
 
     @property
     def radius(self) -> float:
         """The radius, whose unit is that of every length on the mesh."""
-        return self._radius
+        return self._basis.radius
 
     @property
     def crs(self) -> pyproj.CRS | None:
         """Longitude and latitude (EPSG:4326)."""
-        return self._raster_crs(None)
+        return self._basis.raster_crs(None)
 
-    def plot(self, ax: Axes | None = None, values: Any = None, *, centre: Any = None) -> Axes:
+    def plot(self, ax: Axes | None = None, values: ArrayLike | None = None, *, centre: ArrayLike | None = None) -> Axes:
         """Draw the triangles on a globe, or the field with the given value at each vertex.
 
         `centre` is the (lon, lat) that faces the viewer; by default, where the vertices gather.
@@ -73,76 +75,45 @@ class SphereMesh(SurfaceMesh):
         from spdekit.plot.meshes import draw_globe, label_of
 
         if centre is None:
-            mean = self._unit.mean(axis=0)
+            mean = self._basis.unit.mean(axis=0)
             centre = normalised(mean) if np.linalg.norm(mean) > 0.05 else (0, 25)
-        facing = as_vectors(centre, radius=self._radius, crs=None, name="centre")
+        facing = as_vectors(centre, radius=self.radius, crs=None, name="centre")
         if len(facing) != 1 or not np.isfinite(facing).all():
             raise InputError(f"centre must be one (lon, lat) pair, not {centre!r}.")
         field = None if values is None else self._coefficients(values)
-        return draw_globe(ax, self._unit, self._anticlockwise, local_frame(facing[0]), field, label_of(values))
-
-    def __repr__(self) -> str:
-        size = f"{self.n:,} vertices, {len(self._triangles):,} triangles"
-        return f"SphereMesh({size}, radius {self._radius:.7g}, {self._coverage})"
-
-    def _assemble(self) -> FEM:
-        return assemble_triangles(
-            self._vertices, self._triangles, self._areas, flat_areas(self._vertices[self._triangles])
+        return draw_globe(
+            ax, self._basis.unit, self._basis.anticlockwise, local_frame(facing[0]), field, label_of(values)
         )
 
-    @cached_property
-    def _unit(self) -> Floats:
-        return read_only(normalised(self._vertices))
+    def __repr__(self) -> str:
+        size = f"{self.n:,} vertices, {len(self.triangles):,} triangles"
+        return f"SphereMesh({size}, radius {self.radius:.7g}, {self._basis.coverage})"
+
+
+class SphereBasis(SurfaceBasis):
+    """The hat functions of a `SphereMesh`. Its `nodes` are (lon, lat) in degrees, and its `points` are in 3D."""
+
+    def __init__(self, vertices: Floats, triangles: Ints, anticlockwise: Ints, radius: float) -> None:
+        super().__init__(vertices, triangles, anticlockwise)
+        self.radius = radius
 
     @cached_property
-    def _areas(self) -> Floats:
-        """Spherical excess E: tan(E/2) = |a·(b×c)| / (1 + a·b + b·c + c·a)."""
-        corners = self._unit[self._triangles]
-        cosines = np.einsum("tij,tij->t", corners, np.roll(corners, 1, axis=1))
-        return read_only(2 * np.arctan2(np.abs(_volumes(corners)), 1 + cosines) * self._radius**2)
-
-    @property
-    def _edge_lengths(self) -> Floats:
-        corners = self._unit[self._triangles]
-        return self._radius * arc(corners, np.roll(corners, -1, axis=1))
+    def unit(self) -> Floats:
+        """The vertices, scaled to the unit sphere."""
+        return read_only(normalised(self.vertices))
 
     @cached_property
-    def _locator(self) -> Locator:
+    def locator(self) -> Locator:
         from spdekit.mesh.locate import Locator
 
-        return Locator(self._unit, self._anticlockwise)
+        return Locator(self.unit, self.anticlockwise)
 
-    @property
-    def _inner(self) -> Bools:
-        return np.ones(len(self._triangles), dtype=bool)
+    def positions(self, loc: Any, crs: CRSLike | None) -> Floats:
+        return as_vectors(loc, radius=self.radius, crs=crs, name="loc")
 
-    @cached_property
-    def _nodes(self) -> Floats:
-        return read_only(to_lonlat(self._vertices))
-
-    @cached_property
-    def _diameter(self) -> float:
-        if not len(self._boundary_edges) or (self._locator.find(-self._unit)[0] >= 0).any():
-            return np.pi * self._radius
-        # Short of an antipodal pair, the points furthest apart are on the boundary.
-        rim = self._unit[self._boundary_edges[:, 0]]
-        blocks = np.array_split(rim, 1 + len(rim) ** 2 // 4_000_000)
-        return self._radius * max(float(arc(block, rim[(block @ rim.T).argmin(axis=1)]).max()) for block in blocks)
-
-    @property
-    def _coverage(self) -> str:
-        if not len(self._boundary_edges):
-            return "the whole sphere"
-        west, south, east, north = self._lonlat_bounds()
-        return f"longitude {west:.5g} to {east:.5g}, latitude {south:.5g} to {north:.5g}"
-
-    def _positions(self, loc: Any, crs: Any) -> Floats:
-        return as_vectors(loc, radius=self._radius, crs=crs, name="loc")
-
-    def _averages(self, polygons: Any, crs: Any) -> tuple[sparse.csr_array, Bools]:
+    def averages(self, polygons: NDArray[np.object_], crs: CRSLike | None) -> tuple[sparse.csr_array, Bools]:
         import shapely
 
-        from spdekit.geo.crs import as_crs
         from spdekit.mesh.polygon_averages import require_short_edges, sphere_averages
 
         crs = as_crs(crs)
@@ -151,45 +122,81 @@ class SphereMesh(SurfaceMesh):
         corners = shapely.get_coordinates(polygons)
         as_lonlat(corners, crs, "The polygons' list of corners")
         return sphere_averages(
-            self._locator, np.sqrt(self._areas) / self._radius, polygons, lambda xy: self._positions(xy, crs)
+            self.locator, np.sqrt(self.areas) / self.radius, polygons, lambda xy: self.positions(xy, crs)
         )
 
-    def _raster_crs(self, projection: Any) -> Any:
-        from spdekit.geo.crs import as_crs
-
+    def raster_crs(self, projection: Any) -> pyproj.CRS | None:
         if projection is None or isinstance(projection, str):
-            projection = _PROJECTIONS.get((projection or "longlat").lower(), projection)
+            projection = projection or "longlat"
         try:
-            return as_crs(projection)
+            return named_crs(projection)
         except InputError as error:
             raise InputError(f"projection must be 'longlat', 'mollweide' or a CRS, not {projection!r}.") from error
 
-    def _grid(
+    @cached_property
+    def areas(self) -> Floats:
+        """E radius², where tan(E/2) = |a·(b×c)| / (1 + a·b + b·c + c·a) for a triangle with unit corners a, b, c."""
+        corners = self.unit[self.triangles]
+        cosines = np.einsum("tij,tij->t", corners, np.roll(corners, 1, axis=1))
+        return read_only(2 * np.arctan2(np.abs(_volumes(corners)), 1 + cosines) * self.radius**2)
+
+    @property
+    def inner(self) -> Bools:
+        return np.ones(len(self.triangles), dtype=bool)
+
+    @property
+    def edge_lengths(self) -> Floats:
+        corners = self.unit[self.triangles]
+        return self.radius * arc(corners, np.roll(corners, -1, axis=1))
+
+    @cached_property
+    def nodes(self) -> Floats:
+        return read_only(to_lonlat(self.vertices))
+
+    def assemble(self) -> FEM:
+        return assemble_triangles(self.vertices, self.triangles, self.areas, flat_areas(self.vertices[self.triangles]))
+
+    @cached_property
+    def diameter(self) -> float:
+        if not len(self.boundary_edges) or (self.locator.find(-self.unit)[0] >= 0).any():
+            return np.pi * self.radius
+        # No vertex has its antipode in the mesh, so the two points furthest apart are on the boundary.
+        rim = self.unit[self.boundary_edges[:, 0]]
+        blocks = np.array_split(rim, 1 + len(rim) ** 2 // 4_000_000)
+        return self.radius * max(float(arc(block, rim[(block @ rim.T).argmin(axis=1)]).max()) for block in blocks)
+
+    @property
+    def coverage(self) -> str:
+        if not len(self.boundary_edges):
+            return "the whole sphere"
+        west, south, east, north = self.lonlat_bounds()
+        return f"longitude {west:.5g} to {east:.5g}, latitude {south:.5g} to {north:.5g}"
+
+    def grid(
         self, *, shape: Any = None, resolution: Any = None, projection: Any = None, names: tuple[str, ...] = ("x", "y")
     ) -> tuple[xr.Dataset, Bools]:
         from spdekit.geo.grids import make_grid
 
-        crs = self._raster_crs(projection)
-        bounds = self._lonlat_bounds() if crs == self.crs else self._projected_bounds(crs)
+        crs = self.raster_crs(projection)
+        bounds = self.lonlat_bounds() if crs == self.raster_crs(None) else self._projected_bounds(crs)
         grid = make_grid(bounds, shape=shape, resolution=resolution, crs=crs, names=(names[0], names[1]))
-        return grid, self._mask(grid[names[0]], grid[names[1]], lambda xy: self._covers(xy, crs))
+        return grid, self._mask(grid[names[0]], grid[names[1]], lambda xy: self.contains(xy, crs))
 
-    def _covers(self, xy: Floats, crs: Any) -> Bools:
-        return self._locator.find(self._positions(xy, crs))[0] >= 0
+    def onto_space(self, points: Floats) -> Floats:
+        return points * self.radius / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-300)
 
-    def _rim_points(self) -> Floats:
-        """Shape (boundary edges, 9, 2): (lon, lat) along each edge, which is not straight on a map."""
-        ends, steps = self._unit[self._boundary_edges], np.linspace(0, 1, 9)[:, None]
-        return to_lonlat((ends[:, :1] * (1 - steps) + ends[:, 1:] * steps).reshape(-1, 3)).reshape(-1, 9, 2)
+    def distance(self, chord: Floats) -> Floats:
+        return 2 * self.radius * np.arcsin(np.minimum(chord / (2 * self.radius), 1))
 
-    def _lonlat_bounds(self) -> tuple[float, float, float, float]:
+    def lonlat_bounds(self) -> tuple[float, float, float, float]:
         """(west, south, east, north). Across the dateline, east is above 180."""
-        if not len(self._boundary_edges):
+        if not len(self.boundary_edges):
             return -180, -90, 180, 90
         rim = self._rim_points()
-        poles = self._locator.find(to_vectors(np.array([[0.0, -90], [0, 90]])))[0] >= 0
+        poles = self.locator.find(to_vectors(np.array([[0.0, -90], [0, 90]])))[0] >= 0
         south, north = np.where(poles, (-90, 90), (rim[..., 1].min(), rim[..., 1].max()))
-        # The mesh spans every longitude outside the widest gap between its boundary edges.
+        # Each boundary edge spans a range of longitudes. Going east, a gap opens where an edge starts beyond all that
+        # the earlier ones reached. The mesh spans every longitude outside the widest gap.
         lon = np.unwrap(rim[..., 0], period=360)
         starts = lon.min(axis=1) % 360
         order = np.argsort(starts)
@@ -202,10 +209,11 @@ class SphereMesh(SurfaceMesh):
         return west, south, west + 360 - gaps.max(), north
 
     def _projected_bounds(self, crs: Any) -> tuple[float, ...]:
+        """(left, bottom, right, top) of the mesh on a map, from its boundary and the whole degrees inside it."""
         lon, lat = np.meshgrid(np.linspace(-180, 180, 361), np.linspace(-90, 90, 181))
         graticule = np.column_stack([lon.ravel(), lat.ravel()])
-        lonlat = np.vstack([graticule[self._covers(graticule, None)], self._rim_points().reshape(-1, 2)])
-        if crs.area_of_use is not None and self._diameter > np.pi / 2 * self._radius:
+        lonlat = np.vstack([graticule[self.contains(graticule, None)], self._rim_points().reshape(-1, 2)])
+        if crs.area_of_use is not None and self.diameter > np.pi / 2 * self.radius:
             # Far from where it is meant for, a projection runs off to infinity.
             west, south, east, north = crs.area_of_use.bounds
             across = (lonlat[:, 0] - west) % 360 <= ((east - west) % 360 or 360)
@@ -213,10 +221,15 @@ class SphereMesh(SurfaceMesh):
         xy = reproject(lonlat, LONLAT, crs)
         xy = xy[np.isfinite(xy).all(axis=1)]
         if len(xy) < 3:
-            raise InputError(f"The projection {crs.name!r} shows no part of the mesh ({self._coverage}).")
+            raise InputError(f"The projection {crs.name!r} shows no part of the mesh ({self.coverage}).")
         return (*xy.min(axis=0), *xy.max(axis=0))
+
+    def _rim_points(self) -> Floats:
+        """(lon, lat) at nine places along each boundary edge, since it is curved on a map. Shape (edges, 9, 2)."""
+        ends, steps = self.unit[self.boundary_edges], np.linspace(0, 1, 9)[:, None]
+        return to_lonlat((ends[:, :1] * (1 - steps) + ends[:, 1:] * steps).reshape(-1, 3)).reshape(-1, 9, 2)
 
 
 def _volumes(corners: Floats) -> Floats:
-    """a·(b×c) for each triangle, from differences so that small ones keep their digits."""
+    """The triple product a·(b×c) of each triangle's corners, as a·((b-a)×(c-a)), which is accurate for small ones."""
     return np.einsum("ij,ij->i", corners[:, 0], np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))

@@ -6,15 +6,17 @@ import numpy as np
 from scipy import sparse
 
 from spdekit.common.arrays import Floats
+from spdekit.mesh.basis import basis_of
 from spdekit.mesh.plane import TriangleMesh
 
 
 def stiffness(mesh: TriangleMesh, tensor: Floats, weights: Floats | float = 1.0) -> sparse.csr_array:
-    """∫ w ∇ψᵢ·H∇ψⱼ for a symmetric 2 × 2 tensor H and a weight w on each triangle."""
+    """The stiffness matrix ∫ w ∇ψᵢ·H∇ψⱼ, for a symmetric 2 × 2 tensor H and a weight w on each triangle."""
     corners = mesh.vertices[mesh.triangles]
     opposite = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
-    normals = opposite[..., ::-1] * [-1, 1]  # the gradients, times twice the area, up to a sign that they share
-    local = (normals @ tensor) @ normals.transpose(0, 2, 1) * (weights / (4 * mesh._areas))[:, None, None]
+    # ∇ψᵢ is the edge opposite corner i, turned by 90° and divided by twice the area. Its sign cancels in the product.
+    normals = opposite[..., ::-1] * [-1, 1]
+    local = (normals @ tensor) @ normals.transpose(0, 2, 1) * (weights / (4 * basis_of(mesh).areas))[:, None, None]
     rows, columns = np.repeat(mesh.triangles, 3, axis=1).ravel(), np.tile(mesh.triangles, 3).ravel()
     matrix = sparse.csr_array((local.ravel(), (rows, columns)), shape=(mesh.n, mesh.n))
     matrix.eliminate_zeros()
@@ -22,5 +24,5 @@ def stiffness(mesh: TriangleMesh, tensor: Floats, weights: Floats | float = 1.0)
 
 
 def lumped_mass(mesh: TriangleMesh, weights: Floats) -> Floats:
-    """∫ w ψᵢ for a weight w on each triangle."""
-    return np.bincount(mesh.triangles.ravel(), np.repeat(weights * mesh._areas / 3, 3), mesh.n)
+    """The diagonal of the lumped mass matrix, ∫ w ψᵢ, for a weight w on each triangle."""
+    return np.bincount(mesh.triangles.ravel(), np.repeat(weights * basis_of(mesh).areas / 3, 3), mesh.n)

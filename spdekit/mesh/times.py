@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 import datetime
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from numpy.typing import ArrayLike, NDArray
+
+    # Numbers or dates. A list may hold dates of any kind, with None where one is missing.
+    LinePositions: TypeAlias = ArrayLike | datetime.date | pd.Period | Sequence[object]
 
 _EPOCH = np.datetime64("1970-01-01", "us")
 _DAY = np.timedelta64(86_400_000_000, "us")
@@ -38,7 +46,8 @@ def as_line_positions(loc: Any, *, name: str, parse_text: bool = False) -> tuple
     return values.astype(float), False
 
 
-def _from_objects(values: Any, name: str, parse_text: bool) -> Any:
+def _from_objects(values: NDArray[np.object_], name: str, parse_text: bool) -> np.ndarray:
+    """Python objects as an array of floats if they are all numbers, or of datetime64 if they are all dates."""
     import pandas as pd
 
     missing = pd.isna(values)
@@ -61,7 +70,7 @@ def _from_objects(values: Any, name: str, parse_text: bool) -> Any:
         ) from error
 
 
-def as_dates(days: Any) -> Any:
+def as_dates(days: ArrayLike) -> NDArray[np.datetime64]:
     """The inverse of `as_line_positions`, to the millisecond."""
     return _EPOCH + np.round(np.asarray(days) * 86_400_000).astype("timedelta64[ms]")
 

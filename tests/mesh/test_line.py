@@ -8,7 +8,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 from spdekit.errors import InputError
-from spdekit.mesh import make_A, mesh_1d
+from spdekit.mesh import basis_of, make_A, mesh_1d
 
 KNOTS = np.array([-1, 0.2, 0.5, 2, 2.7, 5, 6])
 BOUNDARIES = [*itertools.product(["neumann", "dirichlet", "free"], repeat=2), ("cyclic", "cyclic")]
@@ -36,9 +36,9 @@ def test_matrices_agree_with_quadrature_of_the_basis(degree, boundary):
         G2 = G1.T @ np.linalg.solve(C, G1)
     for ours, expected in ((fem.C, C), (fem.C1, C1), (fem.G1, G1), (fem.G2, G2)):
         np.testing.assert_allclose(ours.toarray(), expected, atol=1e-8)
-    np.testing.assert_allclose(mesh._integrals, W @ B)
-    assert mesh._lumped == (degree == 1 and np.allclose(G1, G1.T))
-    assert basis(mesh, mesh._nodes).diagonal().min() > 0.4
+    np.testing.assert_allclose(basis_of(mesh).integrals, W @ B)
+    assert basis_of(mesh).lumped == (degree == 1 and np.allclose(G1, G1.T))
+    assert basis(mesh, basis_of(mesh).nodes).diagonal().min() > 0.4
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -46,7 +46,7 @@ def test_matrices_agree_with_quadrature_of_the_basis(degree, boundary):
 def test_null_spaces_are_complete(degree, boundary):
     mesh = mesh_1d(KNOTS + 1e4, degree=degree, boundary=boundary)
     G1, G2 = mesh.fem().G1.toarray(), mesh.fem().G2.toarray()
-    first, second = mesh._null_space(1).toarray(), mesh._null_space(2).toarray()
+    first, second = basis_of(mesh).null_space(1).toarray(), basis_of(mesh).null_space(2).toarray()
     assert first.shape == (mesh.n, "dirichlet" not in boundary)
     assert second.shape[1] == mesh.n - np.linalg.matrix_rank(G2, tol=1e-8)
     for product in (G1 @ first, G2 @ first, G2 @ second):
@@ -81,24 +81,24 @@ def test_the_interval_adds_ends_or_sets_the_period():
 
 def test_rows_outside_or_missing_are_empty():
     mesh = mesh_1d(KNOTS)
-    A, inside = mesh._basis([np.nan, -1, 6.001, 1, np.inf, np.nextafter(6, 7)])
+    A, inside = basis_of(mesh).evaluate([np.nan, -1, 6.001, 1, np.inf, np.nextafter(6, 7)])
     assert inside.tolist() == [False, True, False, True, False, True]
     np.testing.assert_allclose(A @ KNOTS, [0, -1, 0, 1, 0, 6])
     assert A.nnz == 4
-    assert mesh._basis([np.nan])[0].shape == (1, 7)
+    assert basis_of(mesh).evaluate([np.nan])[0].shape == (1, 7)
 
 
 def test_dates_count_in_days():
     dates = pd.to_datetime(["2020-01-01", "2020-02-01", "2020-03-01"])
     mesh = pickle.loads(pickle.dumps(mesh_1d(dates)))
-    assert mesh._dated
+    assert basis_of(mesh).dated
     assert "2020-01-01 to 2020-03-01" in repr(mesh)
     np.testing.assert_array_equal(np.diff(mesh.knots), [31, 29])
     day = pd.Series(pd.to_datetime(["2020-02-11", None]))
     zoned = day.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")
     forms = day, day.to_frame(), zoned, day.dt.to_period("D"), [datetime.date(2020, 2, 11), None], ["2020-02-11", None]
     for form in forms:
-        np.testing.assert_allclose(mesh._basis(form)[0].toarray(), [[0, 19 / 29, 10 / 29], [0, 0, 0]])
+        np.testing.assert_allclose(basis_of(mesh).evaluate(form)[0].toarray(), [[0, 19 / 29, 10 / 29], [0, 0, 0]])
     raster = mesh.raster([0, 31, 60], resolution=pd.Timedelta(days=2))
     np.testing.assert_allclose(raster, np.arange(1, 60, 2))
     assert raster.x[0] == np.datetime64("2020-01-02")

@@ -10,7 +10,7 @@ from scipy.spatial import Delaunay
 from scipy.spatial.distance import pdist
 
 from spdekit.errors import InputError
-from spdekit.mesh import TriangleMesh, as_points, make_A
+from spdekit.mesh import TriangleMesh, as_points, basis_of, make_A
 
 SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
 HALVES = np.array([[0, 1, 2], [0, 2, 3]])
@@ -48,7 +48,7 @@ def test_matrices_integrate_linear_functions_in_any_orientation():
     triangles[::2] = triangles[::2, ::-1]
     mesh = TriangleMesh(points, triangles)
     fem, f = mesh.fem(), points @ [2, 3]
-    assert mesh._integrals @ f == pytest.approx(2.5)
+    assert basis_of(mesh).integrals @ f == pytest.approx(2.5)
     assert f @ fem.C1 @ f == pytest.approx(4 / 3 + 3 + 3)
     assert f @ fem.G1 @ f == pytest.approx(13)
     assert (fem.G1 != fem.G1.T).nnz == (fem.G2 != fem.G2.T).nnz == 0
@@ -93,7 +93,7 @@ def test_location_recovers_barycentric_weights_on_awkward_meshes(kind):
     mesh, weights = TriangleMesh(points, triangles), rng.dirichlet([2, 2, 2], len(triangles))
     A = make_A(mesh, np.einsum("tc,tcd->td", weights, points[triangles]))
     np.testing.assert_allclose(A[np.arange(len(triangles))[:, None], triangles].toarray(), weights, atol=1e-9)
-    assert len(mesh._locator.index.items) < 200 * len(triangles)
+    assert len(basis_of(mesh).locator.index.items) < 200 * len(triangles)
 
 
 def test_holes_and_missing_points_give_empty_rows():
@@ -101,7 +101,7 @@ def test_holes_and_missing_points_give_empty_rows():
     points = np.random.default_rng(3).uniform(-0.2, 1.2, (3000, 2))
     points[:4] = [[np.nan, 0.1], [0.1, np.inf], [1e300, -1e300], [1 + 1e-8, 0.5]]
     distance = np.abs(points - 0.5).max(axis=1)
-    A, inside = mesh._basis(points)
+    A, inside = basis_of(mesh).evaluate(points)
     np.testing.assert_array_equal(inside, (distance < 0.1) | ((distance > 0.3) & (distance < 0.5)))
     np.testing.assert_allclose(A.sum(axis=1), inside)
     assert A.indices.dtype == np.int32
@@ -111,7 +111,7 @@ def test_holes_and_missing_points_give_empty_rows():
 def test_domain_and_null_space_follow_the_components():
     mesh = holed()
     assert mesh.domain.area == pytest.approx(1 - 0.36 + 0.04)
-    null = mesh._null_space(1)
+    null = basis_of(mesh).null_space(1)
     assert sorted(null.sum(axis=0)) == [9, mesh.n - 9]
     assert abs(mesh.fem().G1 @ null).max() < 1e-12
 
@@ -119,7 +119,7 @@ def test_domain_and_null_space_follow_the_components():
 @pytest.mark.parametrize("seed", range(5))
 def test_the_diameter_is_the_greatest_distance(seed):
     points = np.random.default_rng(seed).normal(size=(4 + 20 * seed, 2)) * [1, 1 + seed % 2]
-    assert TriangleMesh(points, Delaunay(points).simplices)._diameter == pytest.approx(pdist(points).max())
+    assert basis_of(TriangleMesh(points, Delaunay(points).simplices)).diameter == pytest.approx(pdist(points).max())
 
 
 def test_quality_describes_each_triangle():
@@ -147,7 +147,11 @@ def test_other_reference_systems_are_transformed():
     points = points * 1e4 + [5e5, 6e6]
     mesh = TriangleMesh(points, triangles, crs="EPSG:32632")
     sites = geopandas.GeoSeries.from_xy(*points.T, crs=32632).to_crs(4326)
-    for A in (make_A(mesh, sites), make_A(mesh, sites.to_frame()), mesh._basis(sites.get_coordinates(), crs=4326)[0]):
+    for A in (
+        make_A(mesh, sites),
+        make_A(mesh, sites.to_frame()),
+        basis_of(mesh).evaluate(sites.get_coordinates(), crs=4326)[0],
+    ):
         np.testing.assert_allclose(A @ points, points, atol=1e-6, rtol=0)
     raster = mesh.raster(sites.y, projection=4326, shape=(9, 9))
     assert raster.count() > 70

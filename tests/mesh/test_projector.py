@@ -4,7 +4,7 @@ import shapely
 from scipy.spatial import Delaunay
 
 from spdekit.errors import InputError
-from spdekit.mesh import TriangleMesh, make_A, make_index, mesh_1d
+from spdekit.mesh import TriangleMesh, basis_of, make_A, make_index, mesh_1d
 
 POINTS = np.vstack([[[0, 0], [1, 0], [1, 1], [0, 1]], np.random.default_rng(0).uniform(0.05, 0.95, (30, 2))])
 MESH = TriangleMesh(POINTS, Delaunay(POINTS).simplices)
@@ -66,7 +66,7 @@ def test_polygons_give_exact_area_averages():
 
 def test_a_polygon_must_be_valid_and_wholly_inside():
     shapes = [shapely.box(0.5, 0.5, 1.01, 1), shapely.box(0, 0, 0.1, 0.1), shapely.box(5, 5, 6, 6), None]
-    A, inside = MESH._basis(shapes)
+    A, inside = basis_of(MESH).evaluate(shapes)
     assert inside.tolist() == [False, True, False, False]
     np.testing.assert_allclose(A.sum(axis=1), inside)
     assert A.indices.dtype == np.int32

@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist, pdist
 
 from spdekit.errors import InputError
-from spdekit.mesh import SphereMesh, make_A, mesh_sphere
+from spdekit.mesh import SphereMesh, basis_of, make_A, mesh_sphere
 
 GLOBE = mesh_sphere(16, radius=1)
 FIJI = np.random.default_rng(0).normal([180, -17], 2, (80, 2))
@@ -25,10 +25,10 @@ def vectors(lonlat):
 def test_the_icosahedron_is_closed_with_vertices_on_circles_of_latitude(k):
     mesh = mesh_sphere(k)
     assert (mesh.n, len(mesh.triangles), mesh.radius) == (10 * k**2 + 2, 20 * k**2, 6371)
-    assert len(np.unique(mesh._nodes[:, 1].round(9))) == 3 * k + 1
+    assert len(np.unique(basis_of(mesh).nodes[:, 1].round(9))) == 3 * k + 1
     assert mesh.fem().C.sum() == pytest.approx(4 * np.pi * 6371**2)
     assert mesh.quality().min_angle.min() > 39
-    np.testing.assert_array_equal(make_A(mesh, mesh._nodes).toarray(), np.eye(mesh.n))
+    np.testing.assert_array_equal(make_A(mesh, basis_of(mesh).nodes).toarray(), np.eye(mesh.n))
     np.testing.assert_array_equal(make_A(mesh, mesh.vertices).toarray(), np.eye(mesh.n))
 
 
@@ -58,7 +58,7 @@ def test_weights_point_along_the_ray_even_in_huge_triangles(corners):
     rays = A @ vertices
     assert A.data.min() > 0
     np.testing.assert_allclose(rays / np.linalg.norm(rays, axis=1, keepdims=True), vectors(lonlat), atol=1e-12)
-    assert mesh._integrals.sum() == pytest.approx(4 * np.pi)
+    assert basis_of(mesh).integrals.sum() == pytest.approx(4 * np.pi)
 
 
 def test_there_is_no_seam():
@@ -75,9 +75,9 @@ def test_a_regional_mesh_holds_its_points_with_good_triangles(points):
     assert quality.min_angle.min() >= 25
     assert mesh.n < 1000
     np.testing.assert_allclose(make_A(mesh, points).sum(axis=1), 1)
-    assert not mesh._basis(-vectors(points))[1].any()
-    assert cdist(vectors(points) * 6371, mesh.vertices[mesh._boundary_edges[:, 0]]).min() > 2.99 * edge
-    assert mesh._diameter == pytest.approx(2 * 6371 * np.arcsin(pdist(mesh.vertices).max() / 2 / 6371))
+    assert not basis_of(mesh).evaluate(-vectors(points))[1].any()
+    assert cdist(vectors(points) * 6371, mesh.vertices[basis_of(mesh).boundary_edges[:, 0]]).min() > 2.99 * edge
+    assert basis_of(mesh).diameter == pytest.approx(2 * 6371 * np.arcsin(pdist(mesh.vertices).max() / 2 / 6371))
 
 
 def test_a_global_mesh_is_fine_near_its_points():
@@ -92,8 +92,8 @@ def test_a_global_mesh_is_fine_near_its_points():
 
 
 def test_points_all_over_the_globe_get_the_whole_sphere():
-    mesh = mesh_sphere(points=np.repeat(GLOBE._nodes[::40], 2, axis=0), max_edge=0.3, radius=1)
-    assert mesh._integrals.sum() == pytest.approx(4 * np.pi)
+    mesh = mesh_sphere(points=np.repeat(basis_of(GLOBE).nodes[::40], 2, axis=0), max_edge=0.3, radius=1)
+    assert basis_of(mesh).integrals.sum() == pytest.approx(4 * np.pi)
     assert mesh.quality().max_edge.max() <= 0.3
 
 
@@ -112,7 +112,7 @@ def test_regional_rasters_span_the_dateline_or_the_pole():
     raster = mesh.raster(np.ones(mesh.n), shape=(40, 40))
     assert 165 < raster.x.min() < 175 < 185 < raster.x.max() < 195
     assert raster.notnull().mean() == pytest.approx(np.pi / 4, abs=0.02)
-    assert mesh_sphere(points=[[10, 89]], max_edge=200)._lonlat_bounds()[::3] == (-180, 90)
+    assert basis_of(mesh_sphere(points=[[10, 89]], max_edge=200)).lonlat_bounds()[::3] == (-180, 90)
 
 
 def test_polygons_give_area_averages():
@@ -123,14 +123,16 @@ def test_polygons_give_area_averages():
         lat = np.degrees(np.arcsin(np.interp(steps, [0, 1], np.sin(np.radians([south, north])))))
         cells = np.stack(np.meshgrid(west + steps * (east - west), lat), axis=-1).reshape(-1, 2)
         assert np.abs(row - make_A(GLOBE, cells).mean(axis=0)).sum() < 2e-3
-    np.testing.assert_allclose(A.toarray()[3], GLOBE._integrals / (4 * np.pi), rtol=5e-3)
+    np.testing.assert_allclose(A.toarray()[3], basis_of(GLOBE).integrals / (4 * np.pi), rtol=5e-3)
 
 
 def test_polygons_may_be_projected_but_not_ambiguous_or_outside():
     disc = shapely.Point(0, 0).buffer(2e6, quad_segs=64)
-    A, inside = GLOBE._basis([disc], crs="+proj=aeqd +lat_0=90 +R=6371000")
+    A, inside = basis_of(GLOBE).evaluate([disc], crs="+proj=aeqd +lat_0=90 +R=6371000")
     assert (A @ GLOBE.vertices)[0] == pytest.approx([0, 0, (1 + np.cos(2000 / 6371)) / 2], abs=2e-3)
-    A, inside = mesh_sphere(points=FIJI)._basis([shapely.box(179, -18, 181, -16), shapely.box(179, -18, 220, -16)])
+    A, inside = basis_of(mesh_sphere(points=FIJI)).evaluate(
+        [shapely.box(179, -18, 181, -16), shapely.box(179, -18, 220, -16)]
+    )
     assert inside.tolist() == [True, False]
     np.testing.assert_allclose(A.sum(axis=1), inside)
     with pytest.raises(InputError, match="170 to 190"):
