@@ -6,7 +6,7 @@ Indexing a pointer has no check for negative indices, which lets the compiler ve
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import binding, ir
 from numba import types
@@ -15,6 +15,9 @@ from numba.extending import get_cython_function_address, intrinsic
 
 from spdekit.common.jit import kernel
 
+Pointer: TypeAlias = Any  # what `at` returns. It exists only in compiled code, where it is indexed like an array.
+
+# The letters that BLAS takes as options.
 PLAIN, TRANSPOSED, LOWER, LEFT, RIGHT, NON_UNIT = (ord(letter) for letter in "NTLLRN")
 
 # For kernels that only other kernels call: leaving out the Python wrappers shortens the compilation.
@@ -45,6 +48,7 @@ def _routine(name: str, kinds: str) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         given = cgutils.unpack_tuple(builder, arguments[0])
+        # Fortran takes every argument by reference, so each scalar is first stored on the stack.
         pointers = [
             value if kind == "p" else cgutils.alloca_once_value(builder, context.cast(builder, value, source, target))
             for kind, value, source, target in zip(kinds, given, signature.args[0], wanted, strict=True)
@@ -59,7 +63,7 @@ def _routine(name: str, kinds: str) -> Any:
     return intrinsic(typed)
 
 
-gemm = _routine("dgemm", "cciiidpipidpi")
-symm = _routine("dsymm", "cciidpipidpi")
-syrk = _routine("dsyrk", "cciidpidpi")
-trsm = _routine("dtrsm", "cccciidpipi")
+gemm = _routine("dgemm", "cciiidpipidpi")  # (op A, op B, m, n, k, α, A, lda, B, ldb, β, C, ldc): C = αAB + βC
+symm = _routine("dsymm", "cciidpipidpi")  # (side, triangle, m, n, α, A, lda, B, ldb, β, C, ldc): A is symmetric
+syrk = _routine("dsyrk", "cciidpidpi")  # (triangle, op A, n, k, α, A, lda, β, C, ldc): C = αAAᵀ + βC
+trsm = _routine("dtrsm", "cccciidpipi")  # (side, triangle, op A, diagonal, m, n, α, A, lda, B, ldb): solves in B

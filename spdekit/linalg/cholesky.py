@@ -1,13 +1,16 @@
-"""The multifrontal Cholesky factorisation."""
+"""The multifrontal Cholesky factorisation, from the leaves of the tree up.
+
+Each supernode sums the matrix's own entries and its children's updates in a dense front, factorises its columns, and
+passes what that subtracts from later columns to its parent. See `supernodes` for the terms.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.common.jit import kernel
-from spdekit.linalg.blas import LOWER, PLAIN, TRANSPOSED, at, gemm, inner_kernel, syrk
+from spdekit.linalg.blas import LOWER, PLAIN, TRANSPOSED, Pointer, at, gemm, inner_kernel, syrk
 from spdekit.linalg.schedule import FrontOffsets
 from spdekit.linalg.supernodes import Supernodes
 
@@ -37,6 +40,8 @@ def factorise_fronts(
         k, r = first[s + 1] - first[s], row_start[s + 1] - row_start[s]
         panel = at(L, panel_start[s])
         update = at(at(shared, 0) if places.shared[s] else at(stack, 0), places.offset[s])
+        # Assemble the front. Children in this task have cleared it and added their updates already; those in other
+        # tasks left theirs in the shared array.
         if places.childless[s]:
             _clear(panel, update, k, r)
         for e in range(nodes.entry_start[s], nodes.entry_start[s + 1]):
@@ -46,6 +51,7 @@ def factorise_fronts(
             size, rows = row_start[child + 1] - row_start[child], at(nodes.in_parent, row_start[child])
             _extend_add(at(shared, places.offset[child]), size, rows, panel, update, k, r)
 
+        # Factorise the panel into [L₁₁; L₂₁], and subtract L₂₁L₂₁ᵀ from the update.
         failed = _factorise_panel(panel, k + r, k, at(pivots, first[s]))
         if failed >= 0:
             return first[s] + failed
@@ -53,6 +59,7 @@ def factorise_fronts(
             continue
         _subtract_square(at(panel, k), k + r, r, r, k, update, r)
 
+        # A parent in this task takes the update at once, which frees its place on the stack.
         if not places.shared[s]:
             p = nodes.parent[s]
             parent_k, parent_r = first[p + 1] - first[p], row_start[p + 1] - row_start[p]
@@ -65,7 +72,8 @@ def factorise_fronts(
 
 
 @inner_kernel
-def _clear(panel: Any, update: Any, k: int, r: int) -> None:
+def _clear(panel: Pointer, update: Pointer, k: int, r: int) -> None:
+    """Zero a front. Of a large update only the lower triangle is ever used."""
     for i in range(k * (k + r)):
         panel[i] = 0.0
     if r < _SYRK_FROM:
@@ -79,9 +87,10 @@ def _clear(panel: Any, update: Any, k: int, r: int) -> None:
 
 
 @inner_kernel
-def _extend_add(child: Any, size: int, rows: Any, panel: Any, update: Any, k: int, r: int) -> None:
+def _extend_add(child: Pointer, size: int, rows: Pointer, panel: Pointer, update: Pointer, k: int, r: int) -> None:
     """Add the lower triangle of a child's update to the given rows and columns of its parent's front."""
     for j in range(size):
+        # Columns from k on are in the update, whose rows also start at k: hence the last "- k".
         into = at(panel, rows[j] * (k + r)) if rows[j] < k else at(update, (rows[j] - k) * r - k)
         column = at(child, j * size)
         for i in range(j, size):
@@ -89,7 +98,7 @@ def _extend_add(child: Any, size: int, rows: Any, panel: Any, update: Any, k: in
 
 
 @inner_kernel
-def _subtract_square(A: Any, lda: int, m: int, n: int, k: int, C: Any, ldc: int) -> None:
+def _subtract_square(A: Pointer, lda: int, m: int, n: int, k: int, C: Pointer, ldc: int) -> None:
     """C -= A A[:n]ᵀ on and below the diagonal, for an m × k matrix A. What is above the diagonal may change too."""
     if n < _SYRK_FROM:
         gemm(PLAIN, TRANSPOSED, m, n, k, -1.0, A, lda, A, lda, 1.0, C, ldc)
@@ -100,22 +109,26 @@ def _subtract_square(A: Any, lda: int, m: int, n: int, k: int, C: Any, ldc: int)
 
 
 @inner_kernel
-def _factorise_panel(panel: Any, m: int, k: int, pivots: Any) -> int:
-    """Factorise an m × k panel by recursive halving, which leaves nearly all the work to matrix products."""
+def _factorise_panel(panel: Pointer, m: int, k: int, pivots: Pointer) -> int:
+    """Factorise an m × k panel. Returns the column whose pivot failed, or -1.
+
+    The method is recursive halving, which leaves nearly all the work to matrix products: factorise the left half,
+    subtract it from the right half, and factorise that. It is written as a loop over the narrowest strips.
+    """
     for start in range(0, k, _STRIP):
         end = min(start + _STRIP, k)
         failed = _factorise_strip(at(panel, start * m + start), m, m - start, end - start, at(pivots, start))
         if failed >= 0:
             return start + failed
         if end < k:
-            half = end & -end  # the width of the left half that has just ended
+            half = end & -end  # the largest power of two in `end`: the width of the left half that just ended
             left, right = at(panel, (end - half) * m + end), at(panel, end * m + end)
             _subtract_square(left, m, m - end, min(half, k - end), half, right, m)
     return -1
 
 
 @inner_kernel
-def _factorise_strip(A: Any, ld: int, m: int, k: int, pivots: Any) -> int:
+def _factorise_strip(A: Pointer, ld: int, m: int, k: int, pivots: Pointer) -> int:
     """Factorise up to four columns. With all four, the rows under the triangle take a single pass."""
     height = k if k == _STRIP else m
     for j in range(k):
@@ -131,6 +144,7 @@ def _factorise_strip(A: Any, ld: int, m: int, k: int, pivots: Any) -> int:
         scale = 1.0 / math.sqrt(column[j])
         for i in range(j, height):
             column[i] *= scale
+    # Forward substitution through the 4 × 4 triangle, written out for the columns a, b, c and d.
     if height < m:
         a, b, c, d = A, at(A, ld), at(A, 2 * ld), at(A, 3 * ld)
         a0, b1, c2, d3 = 1 / a[0], 1 / b[1], 1 / c[2], 1 / d[3]

@@ -1,4 +1,7 @@
-"""CHOLMOD, through scikit-sparse, on the native solver's order and with its selected inverse."""
+"""The solver that factorises with CHOLMOD, through scikit-sparse.
+
+It takes its order of elimination from the native solver, and also the selected inverse, which CHOLMOD lacks.
+"""
 
 from __future__ import annotations
 
@@ -85,7 +88,7 @@ class CholmodAnalysis:
             raise SpdekitError("This build of CHOLMOD changed the order that it was given. Use solver='native'.")
         return symbolic
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return CholmodAnalysis, (self.native, self.permuted, self.source)  # CHOLMOD's own objects do not pickle
 
 
@@ -122,7 +125,7 @@ class CholmodFactor:
         _fill_panels(native.nodes, indptr, indices, L.data, panels, np.zeros(native.pattern.n))
         return NativeFactor(native, panels, self.logdet).inverse(threads=threads)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return self.analysis.factorise, (self.values,)
 
 

@@ -24,7 +24,7 @@ NO_PINS = np.empty(0, dtype=np.int64)
 class Constraints:
     """Ax = e, with A a sparse (k, n) matrix of independent rows."""
 
-    A: Any
+    A: sp.csr_array
     e: Floats
 
     @classmethod
@@ -32,7 +32,7 @@ class Constraints:
         return cls(sp.csr_array((0, n)), np.empty(0))
 
     @classmethod
-    def zero(cls, A: Any) -> Constraints:
+    def zero(cls, A: sp.sparray | Floats) -> Constraints:
         return cls(sp.csr_array(A), np.zeros(A.shape[0]))
 
     @classmethod
@@ -55,7 +55,7 @@ class Constraints:
 
 
 def _cholesky(matrix: Floats, reference: Floats) -> Floats:
-    """A dense Cholesky factor whose pivots are safely positive beside `reference`."""
+    """A dense Cholesky factor. It is an error if a pivot is mere rounding error beside its entry of `reference`."""
     try:
         root = np.linalg.cholesky((matrix + matrix.T) / 2)
     except np.linalg.LinAlgError:
@@ -66,10 +66,12 @@ def _cholesky(matrix: Floats, reference: Floats) -> Floats:
 
 
 class Conditioned:
-    """The Gaussian with precision M on a constraint surface. M need be positive definite on that surface only.
+    """The Gaussian with precision M, given Ax = e. M need be positive definite only on that surface.
 
-    Where M itself is singular, `pins` name unknowns whose diagonal is raised by `stiffness` so that it factorises.
-    The covariance is then M̃⁻¹ - VVᵀ + UUᵀ, where V imposes the constraints and U takes the pins out again.
+    Where M itself is singular, `pins` name unknowns whose diagonal is raised by `stiffness` (by default, doubled),
+    which gives a matrix M̃ that factorises. The covariance is Σ = M̃⁻¹ - VVᵀ + UUᵀ.
+    The term VVᵀ = M̃⁻¹Aᵀ(AM̃⁻¹Aᵀ)⁻¹AM̃⁻¹ conditions on the constraints, as kriging does on exact data, and UUᵀ takes
+    the pins out again by Woodbury's identity.
 
     Attributes
     ----------
@@ -107,6 +109,7 @@ class Conditioned:
             self._correct(pins, stiffness)
 
     def _correct(self, pins: Ints, stiffness: Any) -> None:
+        """Compute V and U, and their terms of `logdet`, from one solve for the rows of A and the pins together."""
         A, k = self._constraints.A, len(self._constraints)
         columns = np.zeros((self._pattern.n, k + len(pins)))
         columns[:, :k] = A.T.toarray()
@@ -118,6 +121,7 @@ class Conditioned:
         self.logdet += 2 * np.log(np.diag(self._root)).sum() - self._constraints.log_volume
         self._pins = pins
         if len(pins):
+            # The columns of M̃⁻¹ - VVᵀ at the pins.
             pinned = solved[:, k:] - self._V @ self._V[pins].T
             self._pin_root = _cholesky(np.diag(1 / stiffness) - pinned[pins], 1 / stiffness)
             self._U = solve_triangular(self._pin_root, pinned.T, lower=True, check_finite=False).T
@@ -131,10 +135,11 @@ class Conditioned:
         return x
 
     def _project(self, x: Floats) -> Floats:
+        """Move x onto the surface Ax = 0, by subtracting M̃⁻¹Aᵀ(AM̃⁻¹Aᵀ)⁻¹Ax."""
         return x - self._V @ solve_triangular(self._root, self._constraints.A @ x, lower=True, check_finite=False)
 
     def reach(self, e: Floats) -> Floats:
-        """The x with Ax = e that has the least xᵀMx."""
+        """The mean given Ax = e: the x on that surface with the least xᵀMx."""
         if not len(e):
             return np.zeros(self._pattern.n)
         x = self._V @ solve_triangular(self._root, e, lower=True, check_finite=False)
@@ -155,7 +160,7 @@ class Conditioned:
         return self._pattern.n + self._U.shape[1]
 
     def spread(self, z: Floats) -> Floats:
-        """Sz, for an S with SSᵀ = Σ and `noise_size` columns."""
+        """Turn `noise_size` standard normals z into a draw from N(0, Σ). The map is Sz, for an S with SSᵀ = Σ."""
         x = self._factor.sample(z[: self._pattern.n])
         return self._project(x) + self._U @ z[self._pattern.n :] if len(self._constraints) else x
 

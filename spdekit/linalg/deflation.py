@@ -1,8 +1,10 @@
-"""Matrices that are singular, or nearly so, along directions that are known beforehand."""
+"""Matrices that are singular, or nearly so, along directions that are known beforehand.
+
+Both classes pin one unknown for each such direction: they add to its diagonal entry, as if tying it to zero with a
+spring. The pinned matrix factorises safely, and the effect of the pins is then removed exactly.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,12 +16,12 @@ from spdekit.linalg import Analysis, Factor
 from spdekit.linalg.products import low_rank, multiply
 
 
-def pivots(N: Any) -> Ints:
-    """One row for each column of N, such that those rows make a well-conditioned square matrix."""
+def pivots(N: sp.sparray | Floats) -> Ints:
+    """The unknowns to pin: one row for each column of N, chosen to make a well-conditioned square matrix."""
     N = sp.csc_array(N)
     if N.shape[1] == 0:
         return np.empty(0, dtype=np.int64)
-    if np.bincount(N.indices).max() == 1:
+    if np.bincount(N.indices).max() == 1:  # no two columns share a row, so each can take its largest entry
         return np.asarray(abs(N).argmax(axis=0), dtype=np.int64).ravel()
     return qr(N.T.toarray(), mode="r", pivoting=True)[1][: N.shape[1]].astype(np.int64)
 
@@ -44,7 +46,7 @@ class Pseudoinverse:
         The log of the product of the non-zero eigenvalues.
     """
 
-    def __init__(self, analysis: Analysis, values: Floats, N: Any) -> None:
+    def __init__(self, analysis: Analysis, values: Floats, N: sp.sparray | Floats) -> None:
         self._pattern, self._N = analysis.pattern, sp.csr_array(N)
         pins = pivots(N)
         self._factor, stiffness = _pinned(analysis, values, pins, 1)
@@ -54,12 +56,14 @@ class Pseudoinverse:
         self.logdet = self._factor.logdet - np.log(stiffness).sum() + volume
 
     def _project(self, x: Floats) -> Floats:
+        """Remove from x its component in the null space."""
         return x - self._N @ (self._gram_inverse @ (self._N.T @ x))
 
     def solve(self, b: Floats) -> Floats:
         return self._project(self._factor.solve(self._project(b)))
 
     def diagonal(self) -> Floats:
+        """The diagonal of M⁺ = (I - NDᵀ) M̃⁻¹ (I - DNᵀ), where M̃ is the pinned matrix and D = N(NᵀN)⁻¹."""
         dual = self._N @ self._gram_inverse
         solved = self._factor.solve(dual)
         correction = self._N.multiply(2 * solved - self._N @ (dual.T @ solved)).sum(axis=1)
@@ -70,23 +74,29 @@ class Pseudoinverse:
 
 
 class Deflated:
-    """A positive definite M that is tiny along the columns of N, given the product MN free of rounding.
+    """The inverse of a positive definite M that is nearly singular along the columns of N.
 
-    In M itself those directions drown in the rounding of the large entries. With M̃ = M + EsEᵀ pinned, the small
-    matrix 1/s - EᵀM̃⁻¹E that takes the pins out again equals (M̃⁻¹MN)[pins] N[pins]⁻¹ / s, where nothing cancels.
+    In M itself those directions are lost in the rounding of the large entries, so the caller supplies the product MN,
+    computed without that rounding. The matrix that is factorised is M̃ = M + ESEᵀ, where E picks out the pins and the
+    diagonal S holds what was added there. By Woodbury's identity,
+
+        M⁻¹ = M̃⁻¹ + UUᵀ,  U = M̃⁻¹E K^(-1/2),  K = S⁻¹ - EᵀM̃⁻¹E.
+
+    The difference in K would cancel to rounding error. But with X = M̃⁻¹MN, M̃⁻¹E = (N - X) N[pins]⁻¹S⁻¹, and so
+    K = X[pins] N[pins]⁻¹S⁻¹, in which nothing cancels.
     """
 
     def __init__(self, analysis: Analysis, values: Floats, N: Floats, MN: Floats, pins: Ints, threads: int = 1) -> None:
         self._pattern, self._threads = analysis.pattern, threads
         self._factor, stiffness = _pinned(analysis, values, pins, threads)
-        solved = self._factor.solve(MN)
+        solved = self._factor.solve(MN)  # X
         unpin = np.linalg.inv(N[pins]) / stiffness
-        small = solved[pins] @ unpin
+        K = solved[pins] @ unpin
         try:
-            root = np.linalg.cholesky((small + small.T) / 2)
+            root = np.linalg.cholesky((K + K.T) / 2)
         except np.linalg.LinAlgError:
             raise NotPositiveDefiniteError("The precision matrix is singular.") from None
-        self._N, self.solved_variances, self._mixing = N, solved, unpin @ np.linalg.inv(root).T
+        self._N, self._solved, self._mixing = N, solved, unpin @ np.linalg.inv(root).T
         self._U = (N - solved) @ self._mixing
         self.logdet = self._factor.logdet + 2 * np.log(np.diag(root)).sum() + np.log(stiffness).sum()
 
@@ -97,12 +107,11 @@ class Deflated:
         return self._factor.inverse(threads=self._threads) + low_rank(self._pattern, self._U)
 
     def traces(self, others: Floats, on_null: Floats) -> Floats:
-        """tr(M⁻¹B) for each B in `others`, given each product BN free of rounding."""
+        """tr(M⁻¹B) for the values of each B in `others`. `on_null` has each product BN, as accurate as MN."""
         traces = self._pattern.inner(others, self._factor.inverse(threads=self._threads))
         for k, (B, BN) in enumerate(zip(others, on_null, strict=True)):
-            small = (self._N - 2 * self.solved_variances).T @ BN + self.solved_variances.T @ multiply(
-                self._pattern, B, self.solved_variances
-            )
+            # This stands for (N - X)ᵀB(N - X), with the same trace below, but uses the accurate BN.
+            small = (self._N - 2 * self._solved).T @ BN + self._solved.T @ multiply(self._pattern, B, self._solved)
             traces[k] += np.trace(self._mixing.T @ small @ self._mixing)
         return traces
 

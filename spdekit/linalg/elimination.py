@@ -1,4 +1,8 @@
-"""The elimination tree and the column counts of a Cholesky factor, in time nearly linear in the matrix's entries."""
+"""The elimination tree and the column counts of a Cholesky factor, in time nearly linear in the matrix's entries.
+
+In the tree, the parent of column j of L is the first row below the diagonal in which that column has an entry. A column
+depends only on its descendants, so separate subtrees can be factorised independently.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +30,7 @@ class Neighbours:
     @classmethod
     def of(cls, pattern: Pattern) -> Neighbours:
         n = pattern.n
+        # An unknown's neighbours are the entries in its row and its column, less the diagonal, which is in both.
         start = offsets(np.bincount(pattern.indices, minlength=n) + np.diff(pattern.indptr) - 2)
         neighbours, entry = np.empty(start[-1], np.int32), np.empty(start[-1], np.int32)
         indptr, indices = np.array(pattern.indptr, np.int64), np.array(pattern.indices, np.int32)
@@ -54,7 +59,7 @@ class Elimination:
 
     @classmethod
     def of(cls, graph: Neighbours, order: Ints) -> Elimination:
-        """The elimination that has the same fill as `order`."""
+        """The elimination in this order, rearranged so that subtrees are contiguous. That leaves the fill as it is."""
         n = graph.n
         order = order.astype(np.int64)
         parent = np.full(n, -1)
@@ -98,6 +103,7 @@ def postorder(parent: Ints) -> tuple[Ints, Ints]:
 
 @kernel
 def _fill_graph(indptr: Ints, indices: Ints, free: Ints, neighbours: Ints, entry: Ints) -> None:
+    """List every entry below the diagonal under both its unknowns. `free` is the next place in each one's list."""
     for j in range(len(free)):
         for e in range(indptr[j] + 1, indptr[j + 1]):
             i = indices[e]
@@ -109,7 +115,10 @@ def _fill_graph(indptr: Ints, indices: Ints, free: Ints, neighbours: Ints, entry
 
 @kernel
 def _find_parents(start: Ints, neighbours: Ints, order: Ints, position: Ints, parent: Ints, shortcut: Ints) -> None:
-    """Liu's algorithm: row i adopts the present root above each of its earlier neighbours."""
+    """Liu's algorithm: from each earlier neighbour of i, climb to the root so far, and make i its parent.
+
+    `shortcut` points from each column to some ancestor. Each climb redirects it to i, which keeps later climbs short.
+    """
     above = at(shortcut, 0)
     for i in range(len(order)):
         for e in range(start[order[i]], start[order[i] + 1]):
@@ -125,6 +134,7 @@ def _find_parents(start: Ints, neighbours: Ints, order: Ints, position: Ints, pa
 
 @kernel
 def _number_subtrees(parent: Ints, size: Ints, position: Ints) -> None:
+    """Find each node's `position` in postorder: size the subtrees, then hand out places from the roots down."""
     n = len(parent)
     for j in range(n):
         if parent[j] >= 0:
@@ -158,6 +168,8 @@ def _count_columns(
             i = position[neighbours[e]]
             if i > j:
                 counts[j] += 1
+                # The common ancestor of j and of row i's previous neighbour is the root of that neighbour's finished
+                # subtree. `up` links finished columns to their parents, and is shortened on the way.
                 ancestor = previous[i]
                 previous[i] = j
                 if ancestor >= 0:

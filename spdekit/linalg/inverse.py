@@ -1,12 +1,14 @@
-"""The selected inverse: Takahashi's recursion on dense fronts, from the roots of the tree down."""
+"""The selected inverse: Takahashi's recursion on dense fronts, from the roots of the tree down.
+
+The entries of Z = Q⁻¹ in a supernode's columns follow from its panel of L and from Z on the rows below those columns.
+So Z is computed only where L has entries, at about the cost of the factorisation. See `supernodes` for the terms.
+"""
 
 from __future__ import annotations
 
-from typing import Any
-
 from spdekit.common.arrays import Floats, Ints
 from spdekit.common.jit import kernel
-from spdekit.linalg.blas import LEFT, LOWER, PLAIN, TRANSPOSED, at, gemm, inner_kernel, symm
+from spdekit.linalg.blas import LEFT, LOWER, PLAIN, TRANSPOSED, Pointer, at, gemm, inner_kernel, symm
 from spdekit.linalg.schedule import FrontOffsets
 from spdekit.linalg.supernodes import Supernodes
 
@@ -37,10 +39,12 @@ def invert_fronts(
         k, r = first[s + 1] - first[s], row_start[s + 1] - row_start[s]
         m, p = k + r, nodes.parent[s]
         front = at(at(shared, 0) if places.shared[s] else at(stack, 0), places.offset[s])
+        # Z on the r rows below the columns is known already: copy it from the parent's front.
         if p >= 0:
             above = at(at(shared, 0) if places.shared[p] else at(stack, 0), places.offset[p])
             height = first[p + 1] - first[p] + row_start[p + 1] - row_start[p]
             _gather(above, height, at(nodes.in_parent, row_start[s]), r, at(front, k * m + k), m, height < _SYMM_FROM)
+        # Extend it to the k columns, a block at a time from right to left.
         widest = 16 if m < _SYMM_FROM else WIDEST_BLOCK // 2 if m < 2 * _SYMM_FROM else WIDEST_BLOCK
         for start in range((k - 1) // widest * widest, -1, -widest):
             corner = start * m + start
@@ -51,7 +55,8 @@ def invert_fronts(
 
 
 @inner_kernel
-def _gather(parent: Any, height: int, rows: Any, r: int, Z: Any, ld: int, whole: bool) -> None:
+def _gather(parent: Pointer, height: int, rows: Pointer, r: int, Z: Pointer, ld: int, whole: bool) -> None:
+    """Copy r `rows`, and the same columns, of the parent's front into Z. `whole` says that it has both triangles."""
     for j in range(r):
         column, into = at(parent, rows[j] * height), at(Z, j * ld)
         for i in range(0 if whole else j, r):
@@ -61,7 +66,7 @@ def _gather(parent: Any, height: int, rows: Any, r: int, Z: Any, ld: int, whole:
 
 
 @inner_kernel
-def _mirror(Z: Any, ld: int, m: int, k: int) -> None:
+def _mirror(Z: Pointer, ld: int, m: int, k: int) -> None:
     """Copy the first k columns of a lower triangle of order m into its first k rows."""
     for i in range(m):
         into, row = at(Z, i * ld), at(Z, i)
@@ -70,7 +75,7 @@ def _mirror(Z: Any, ld: int, m: int, k: int) -> None:
 
 
 @inner_kernel
-def _invert_block(L: Any, Z: Any, ld: int, m: int, k: int, work: Any) -> None:
+def _invert_block(L: Pointer, Z: Pointer, ld: int, m: int, k: int, work: Pointer) -> None:
     """Extend the inverse from the last m - k rows and columns of Z to its first k columns.
 
     With Y = [I; -L₂₁] L₁₁⁻¹, the recursion is Z₂₁ = Z₂₂Y₂ and Z₁₁ = Y₁ᵀY₁ + Y₂ᵀZ₂₁.
@@ -90,7 +95,7 @@ def _invert_block(L: Any, Z: Any, ld: int, m: int, k: int, work: Any) -> None:
 
 
 @inner_kernel
-def _invert_triangle(L: Any, ld: int, k: int, W: Any) -> None:
+def _invert_triangle(L: Pointer, ld: int, k: int, W: Pointer) -> None:
     """W = L⁻¹ for a lower triangle of order k, with zeros above the diagonal."""
     for j in range(k - 1, -1, -1):
         column = at(W, j * k)

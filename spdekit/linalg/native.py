@@ -45,6 +45,7 @@ class NativeAnalysis:
     def factorise(self, values: Floats, *, threads: int = 1) -> NativeFactor:
         values, nodes = checked_values(values, self.pattern), self.nodes
         schedule = self.schedule(threads, upward=True)
+        # `pivots` goes in as the bound that each pivot must exceed, and comes back as the pivots.
         L, pivots = np.empty(nodes.panel_start[-1]), SMALLEST_PIVOT * values[nodes.diagonal]
 
         def work(task: Ints, stack: Floats, shared: Floats) -> None:
@@ -57,6 +58,7 @@ class NativeAnalysis:
         return NativeFactor(self, L, float(np.log(pivots).sum()))
 
     def schedule(self, threads: int, *, upward: bool) -> Schedule:
+        """The plan for a pass up or down the tree, on as many of the threads as there is work for. It is kept."""
         threads = max(1, min(threads, int(self.flops / FLOPS_PER_THREAD)))
         if (threads, upward) not in self._schedules:  # threads that race here store equal schedules
             self._schedules[threads, upward] = Schedule.of(self.nodes, threads=threads, upward=upward)

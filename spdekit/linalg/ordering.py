@@ -15,9 +15,11 @@ _TWO_ENDS_FROM = 2e8  # operations; a smaller band never gets a second thread
 
 
 def choose_order(graph: Neighbours, last: int) -> Elimination:
-    """The cheaper of a band and nested dissection, each with the dense rows last.
+    """The cheaper of a band ordering and nested dissection, each with the dense rows last.
 
-    Bands win on chains, on very small meshes and on space-time models that are long in time.
+    A band ordering keeps the entries near the diagonal. Nested dissection splits the graph again and again, and puts
+    each separating set after the parts. Bands win on chains, on very small meshes and on space-time models that are
+    long in time.
     """
     dense = _dense_rows(graph, last)
     rest, tail = np.flatnonzero(~dense), np.flatnonzero(dense)
@@ -29,7 +31,7 @@ def choose_order(graph: Neighbours, last: int) -> Elimination:
     if len(tail):
         edges = edges[rest][:, rest]
     given = np.arange(len(rest))
-    if edges.nnz in (0, len(rest) * (len(rest) - 1)):
+    if edges.nnz in (0, len(rest) * (len(rest) - 1)):  # diagonal or full, so no order is better
         return eliminate(given)
 
     bands = [given, reverse_cuthill_mckee(edges, symmetric_mode=True)]
@@ -49,6 +51,7 @@ def choose_order(graph: Neighbours, last: int) -> Elimination:
 
 
 def _dense_rows(graph: Neighbours, last: int) -> Bools:
+    """The unknowns to eliminate at the end: the `last` ones, and those linked to so many that they would fill L."""
     degree = np.diff(graph.start)
     dense = degree > max(10 * np.sqrt(graph.n), 4 * degree.mean())
     dense[graph.n - last :] = True

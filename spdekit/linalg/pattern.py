@@ -29,13 +29,13 @@ class Pattern:
     def from_entries(cls, n: int, rows: Ints, columns: Ints) -> Pattern:
         """The diagonal and the given entries, which may repeat and may lie in either triangle."""
         diagonal = np.arange(n, dtype=np.int32)
-        low = np.concatenate([np.maximum(rows, columns), diagonal], dtype=np.int32)
-        high = np.concatenate([np.minimum(rows, columns), diagonal], dtype=np.int32)
-        merged = sp.csc_array((np.ones(len(low), dtype=bool), (low, high)), shape=(n, n))
+        larger = np.concatenate([np.maximum(rows, columns), diagonal], dtype=np.int32)
+        smaller = np.concatenate([np.minimum(rows, columns), diagonal], dtype=np.int32)
+        merged = sp.csc_array((np.ones(len(larger), dtype=bool), (larger, smaller)), shape=(n, n))
         return cls(merged.indptr.astype(np.int64), merged.indices.astype(np.int32))
 
     @classmethod
-    def of(cls, *matrices: Any) -> Pattern:
+    def of(cls, *matrices: sp.sparray | Floats) -> Pattern:
         """The union of the stored entries of symmetric sparse matrices."""
         entries = [sp.coo_array(matrix) for matrix in matrices]
         rows, columns = (np.concatenate([entry.coords[axis] for entry in entries]) for axis in (0, 1))
@@ -66,8 +66,8 @@ class Pattern:
         found = np.searchsorted(keys, wanted)
         return np.where(keys[found] == wanted, found, -1)
 
-    def values(self, matrix: Any) -> Floats:
-        """The lower triangle of a symmetric matrix that lies within this pattern."""
+    def values(self, matrix: sp.sparray | Floats) -> Floats:
+        """The vector of values of a symmetric matrix. It must have no non-zero entry outside this pattern."""
         entries = sp.coo_array(matrix)
         rows, columns = entries.coords
         keep = (rows >= columns) & (entries.data != 0)

@@ -1,8 +1,8 @@
-"""Solves, variances, determinants and samples for one precision matrix."""
+"""`qsolve`, `qinv`, `qlogdet` and `qsample`: solves, variances, determinants and draws for one precision matrix."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,12 +14,15 @@ from spdekit.errors import InputError, listing
 from spdekit.linalg.pattern import Pattern
 from spdekit.linalg.solver import Factor, analyse, not_positive_definite
 
+if TYPE_CHECKING:
+    from spdekit.typing import ConstraintsLike, MatrixLike, Seed
+
 _ASYMMETRY = 1e-10  # of sqrt(Q[i, i] Q[j, j]); well above what rounding leaves in a product of matrices
 _SINGULAR = 1e-15  # the least eigenvalue of Q scaled to a unit diagonal
 _DEPENDENT = 1e-10  # the sine of the angle between a constraint and those before it
 
 
-def qsolve(Q: Any, b: Any, *, solver: str = "auto") -> Floats:
+def qsolve(Q: MatrixLike, b: MatrixLike, *, solver: str = "auto") -> Floats:
     """Solve Qx = b.
 
     Parameters
@@ -39,7 +42,7 @@ def qsolve(Q: Any, b: Any, *, solver: str = "auto") -> Floats:
     return _factorise(Q, solver)[1].solve(b)
 
 
-def qinv(Q: Any, *, solver: str = "auto") -> sp.csc_array:
+def qinv(Q: MatrixLike, *, solver: str = "auto") -> sp.csc_array:
     """The entries of Q⁻¹ at the places where Q stores an entry. Its diagonal holds the marginal variances.
 
     The other entries of Q⁻¹ are not zero: they are not computed. To get one, store an explicit zero there in Q.
@@ -58,7 +61,7 @@ def qinv(Q: Any, *, solver: str = "auto") -> sp.csc_array:
     return pattern.matrix(factor.inverse())
 
 
-def qlogdet(Q: Any, *, solver: str = "auto") -> float:
+def qlogdet(Q: MatrixLike, *, solver: str = "auto") -> float:
     """The natural logarithm of the determinant of Q.
 
     Parameters
@@ -70,7 +73,9 @@ def qlogdet(Q: Any, *, solver: str = "auto") -> float:
     return _factorise(_precision(Q), solver)[1].logdet
 
 
-def qsample(Q: Any, n: int, constraints: Any = None, seed: Any = None, *, solver: str = "auto") -> Floats:
+def qsample(
+    Q: MatrixLike, n: int, constraints: ConstraintsLike | None = None, seed: Seed = None, *, solver: str = "auto"
+) -> Floats:
     """Draw x from N(0, Q⁻¹), or from that distribution given Ax = e.
 
     A constrained draw is x - Q⁻¹Aᵀ(AQ⁻¹Aᵀ)⁻¹(Ax - e), where x is a free one.
@@ -150,7 +155,8 @@ def _precision(Q: Any) -> sp.csr_array:
 def _factorise(Q: sp.csr_array, solver: str) -> tuple[Pattern, Factor]:
     pattern = Pattern.of(Q)
     factor = analyse(pattern, solver=solver).factorise(pattern.values(Q))
-    # Rounding can lift the zero pivot of a large singular matrix past the pivot test. Inverse iteration finds it.
+    # Rounding can lift the zero pivot of a large singular matrix past the pivot test. So estimate the least eigenvalue
+    # of Q, scaled to a unit diagonal: after two steps of inverse iteration it is about 1 / |x|.
     scale, x = np.sqrt(Q.diagonal()), np.random.default_rng(0).standard_normal(pattern.n)
     for _ in range(2):
         x = scale * factor.solve(scale * x / np.linalg.norm(x))
@@ -160,7 +166,10 @@ def _factorise(Q: sp.csr_array, solver: str) -> tuple[Pattern, Factor]:
 
 
 def _constraints(constraints: Any, scale: Floats) -> tuple[Floats, Floats]:
-    """The same constraints with rows that are orthonormal once each unknown is measured in its `scale`."""
+    """Check the user's (A, e), and return equivalent constraints that are well conditioned.
+
+    Their rows are orthonormal once each unknown is measured in units of its `scale`.
+    """
     if not isinstance(constraints, tuple | list) or len(constraints) != 2:
         raise InputError("constraints must be a pair (A, e), meaning A x = e.")
     A, e = np.atleast_2d(_dense(constraints[0], "constraints' A")), _dense(constraints[1], "constraints' e")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,7 +11,7 @@ from spdekit.linalg.pattern import Pattern
 
 
 def multiply(pattern: Pattern, values: Floats, x: Floats) -> Floats:
-    """Mx for a vector or a matrix x."""
+    """Mx for a vector or a matrix x, where M is the symmetric matrix with these values on the pattern."""
     if x.ndim == 1:
         return _multiply(pattern.indptr, pattern.indices, np.ascontiguousarray(values), np.ascontiguousarray(x))
     lower = sp.csc_array((values, pattern.indices, pattern.indptr), shape=(pattern.n, pattern.n))
@@ -25,7 +23,7 @@ def low_rank(pattern: Pattern, V: Floats) -> Floats:
     return _low_rank(pattern.indptr, pattern.indices, np.ascontiguousarray(V))
 
 
-def row_quadratics(pattern: Pattern, values: Floats, A: Any) -> tuple[Floats, Bools]:
+def row_quadratics(pattern: Pattern, values: Floats, A: sp.csr_array) -> tuple[Floats, Bools]:
     """aᵀMa for every row a of a sorted CSR matrix and every matrix M in the columns of `values`.
 
     Also says which rows need an entry that the pattern lacks; their results are meaningless.
@@ -34,20 +32,26 @@ def row_quadratics(pattern: Pattern, values: Floats, A: Any) -> tuple[Floats, Bo
     return _row_quadratics(pattern.indptr, pattern.indices, np.ascontiguousarray(values), indptr, indices, A.data)
 
 
-def pairs(A: Any) -> tuple[Ints, Ints]:
-    """The entries in the lower triangle of AᵀA, whatever the values stored in A."""
+def pairs(A: sp.csr_array) -> tuple[Ints, Ints]:
+    """The rows and columns of the lower triangle of AᵀA: the pairs of unknowns that share a row of A.
+
+    Only the places of the entries count, so a stored zero makes pairs too.
+    """
     structure = sp.csr_array((np.ones(A.nnz, dtype=bool), A.indices, A.indptr), shape=A.shape)
     rows, columns = (structure.T @ structure).tocoo().coords
     return rows[rows >= columns], columns[rows >= columns]
 
 
 class Sandwich:
-    """AᵀWA and diag(AMAᵀ) for a sorted CSR structure whose pairs all lie in the pattern.
+    """The products AᵀWA and diag(AMAᵀ), for diagonal W and for M on the pattern.
 
-    Both walk the pattern a column at a time, so no position is searched for or stored.
+    Only the structure of A is fixed here; its values are passed with each call. It must have sorted indices, and the
+    pattern must hold all its `pairs`. Both products walk the pattern a column at a time, so no position is searched for
+    or stored.
     """
 
-    def __init__(self, pattern: Pattern, A: Any) -> None:
+    def __init__(self, pattern: Pattern, A: sp.csr_array) -> None:
+        # A by columns, with each entry's position in the CSR data as its value.
         by_column = sp.csr_array((np.arange(A.nnz), A.indices, A.indptr), shape=A.shape).tocsc()
         self._m = A.shape[0]
         self._layout = (
@@ -100,7 +104,14 @@ def _add_normal(
     indptr: Ints, indices: Ints, row_start: Ints, columns: Ints, column_start: Ints, rows: Ints, entries: Ints,
     data: Floats, weights: Floats, values: Floats,
 ) -> None:  # fmt: skip
-    # Kahan's summation: with little noise, what a field leaves of a fixed effect's entry is in its last digits.
+    """Add AᵀWA to `values`, building each column j in a dense vector.
+
+    `indptr` and `indices` are the pattern; `row_start` and `columns` are A by rows; `column_start` and `rows` are A by
+    columns, with `entries` giving their positions in `data`. Every row i with an entry in column j adds w_i A_ij A_ik
+    for k ≥ j, and those k are the rest of that row.
+    """
+    # The sums are compensated (Kahan), with the rounding error kept in `lost`. When the noise is small, eliminating a
+    # field cancels nearly all of a fixed effect's entry, so its last digits matter.
     column, lost = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
     for j in range(len(column)):
         if column_start[j] == column_start[j + 1]:
@@ -122,6 +133,11 @@ def _diagonal(
     indptr: Ints, indices: Ints, row_start: Ints, columns: Ints, column_start: Ints, rows: Ints, entries: Ints,
     left: Floats, right: Floats, values: Floats, result: Floats,
 ) -> None:  # fmt: skip
+    """Add diag(AMBᵀ) to `result`. The layout is that of `_add_normal`.
+
+    Each column j of M is spread into a dense vector. Every row with an entry in column j then takes its terms for the
+    pairs (j, k) and (k, j) with k ≥ j.
+    """
     column = np.zeros(len(indptr) - 1)
     for j in range(len(column)):
         if column_start[j] == column_start[j + 1]:
@@ -146,6 +162,8 @@ def _row_quadratics(
         for own in range(row_start[i], row_start[i + 1]):
             low, end = indptr[columns[own]], indptr[columns[own] + 1]
             for p in range(own, row_start[i + 1]):
+                # Bisect the pattern's column for the row columns[p]. Those rows ascend, so `low` never has to move
+                # back.
                 high = end
                 while low < high:
                     middle = (low + high) >> 1

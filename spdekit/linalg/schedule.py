@@ -18,10 +18,14 @@ _TASKS_PER_THREAD = 6
 
 
 class FrontOffsets(NamedTuple):
-    """Where the fronts are: in the array that all tasks share, or else in the running thread's own stack."""
+    """Where each supernode's front is kept, and when it is to be cleared.
 
-    offset: Ints
-    shared: Bools
+    A front that another task reads is in the array that all tasks share. The others are on the running thread's own
+    stack.
+    """
+
+    offset: Ints  # where the front starts ...
+    shared: Bools  # ... and whether that is in the shared array
     opens: Bools  # the supernode is the first of its parent's children within their task
     childless: Bools  # it has no children within its task
     handed_start: Ints  # delimits each supernode's share of ...
@@ -53,6 +57,8 @@ class Schedule:
         task, work = np.zeros(len(parent), np.int64), panel_cost(width, below) + handover_cost(below)
         if threads > 1:
             _cut(parent, work.copy(), work.sum() / (_TASKS_PER_THREAD * threads), task)
+        # `cut` marks the supernodes whose parent is in another task. Going up, their updates cross to that task, and
+        # only updates need room, since the panels are in L. Going down, their parents' whole fronts cross.
         cut = (parent >= 0) & (task != task[parent])
         shared = cut if upward else np.isin(np.arange(len(parent)), parent[cut])
         size = (below if upward else width + below) ** 2
@@ -61,6 +67,7 @@ class Schedule:
         spent = np.bincount(task, work)
         needs: list[set[int]] = [set() for _ in spent]
         urgency = spent.copy()
+        # A child task has a higher number than its parent. In this order, urgency[late] is final before it is used.
         links = sorted(zip(task[cut].tolist(), task[parent[cut]].tolist(), strict=True))
         for early, late in links if upward else [link[::-1] for link in reversed(links)]:
             needs[late].add(early)
@@ -91,12 +98,14 @@ class Schedule:
 
 
 def _place_fronts(parent: Ints, cut: Bools, shared: Bools, size: Ints) -> tuple[FrontOffsets, int, int]:
+    """The place of every front, and the sizes that a thread's stack and the shared array must have."""
     count = len(parent)
     joined = np.flatnonzero((parent >= 0) & ~cut)
     parents, firsts = np.unique(parent[joined], return_index=True)
     opens, childless = np.zeros(count, bool), np.ones(count, bool)
     opens[joined[firsts]], childless[parents] = True, False
 
+    # A thread's two stacks lie one after the other in a single array.
     stacked = np.where(shared, 0, size)
     side, heights = np.zeros(count, np.int64), np.zeros((count, 2), np.int64)
     _stack_fronts(np.where(cut, -1, parent), stacked, opens, side, heights)
@@ -127,10 +136,11 @@ def _cut(parent: Ints, work: Floats, enough: float, task: Ints) -> None:
 
 @kernel
 def _stack_fronts(parent: Ints, size: Ints, opens: Bools, side: Ints, heights: Ints) -> None:
-    """Find the heights of two stacks beneath each front.
+    """Put each front on one of two stacks (`side`), and find the heights of both stacks beneath it.
 
-    Going up, a front lives from the end of its first child until it is added to its parent; going down, for the same
-    span reversed. With parent and child on opposite stacks, these spans nest on each stack and nothing is moved.
+    Going up, a front is in use from when its first child ends until it is added to its parent; going down, for the same
+    span reversed. A first child is thus started before its parent and freed while the parent lives on, which one stack
+    could not do without moving data. With parent and child on opposite stacks, the spans nest on each.
     """
     for s in range(len(parent) - 1, -1, -1):
         p = parent[s]

@@ -37,8 +37,13 @@ def substitute(nodes: Supernodes, tallest: int, L: Floats, b: Floats, *, forward
 
 @kernel(fastmath={"contract", "reassoc"})
 def _solve_vector(nodes: Supernodes, L: Floats, vector: Floats, work: Floats, forward: bool) -> None:
+    """Overwrite `vector` with L⁻ᵀL⁻¹ times it, or with L⁻ᵀ times it without `forward`.
+
+    `front` is a dense vector on the rows of one panel, so that the inner loops need no indirect indexing.
+    """
     first, row_start, x, front = nodes.first, nodes.row_start, at(vector, 0), at(work, 0)
     count = len(nodes.parent)
+    # Forward: `front` sums what the solved columns take from each later row.
     for s in range(count if forward else 0):
         k, r = first[s + 1] - first[s], row_start[s + 1] - row_start[s]
         own, rows = at(x, first[s]), at(nodes.rows, row_start[s])
@@ -51,6 +56,7 @@ def _solve_vector(nodes: Supernodes, L: Floats, vector: Floats, work: Floats, fo
                 front[i] += value * column[i]
         for i in range(r):
             x[rows[i]] -= front[k + i]
+    # Backward: `front` holds the solution on the rows below the column in hand.
     for s in range(count - 1, -1, -1):
         k, r = first[s + 1] - first[s], row_start[s + 1] - row_start[s]
         own, rows = at(x, first[s]), at(nodes.rows, row_start[s])
@@ -65,9 +71,10 @@ def _solve_vector(nodes: Supernodes, L: Floats, vector: Floats, work: Floats, fo
 
 @kernel
 def _solve_matrix(nodes: Supernodes, L: Floats, X: Floats, work: Floats, forward: bool) -> None:
-    """X is row-major, so BLAS sees its transpose and L acts from the right."""
+    """`_solve_vector` for each column of X. X is row-major, so BLAS sees its transpose and L acts from the right."""
     first, row_start, below = nodes.first, nodes.row_start, at(work, 0)
     count, w = len(nodes.parent), X.shape[1]
+    # Forward: solve for the supernode's own rows, then subtract their product with the panel from the rows below.
     for s in range(count if forward else 0):
         k, r = first[s + 1] - first[s], row_start[s + 1] - row_start[s]
         own, panel = at(X, first[s] * w), at(L, nodes.panel_start[s])
@@ -78,6 +85,7 @@ def _solve_matrix(nodes: Supernodes, L: Floats, X: Floats, work: Floats, forward
             row = at(X, nodes.rows[row_start[s] + i] * w)
             for j in range(w):
                 row[j] -= below[i * w + j]
+    # Backward: gather the rows below, subtract their product with the panel, then solve for the own rows.
     for s in range(count - 1, -1, -1):
         k, r = first[s + 1] - first[s], row_start[s + 1] - row_start[s]
         own, panel = at(X, first[s] * w), at(L, nodes.panel_start[s])

@@ -1,4 +1,8 @@
-"""The layout of a Cholesky factor as dense panels, one for each run of columns that share their rows."""
+"""The layout of a Cholesky factor L as dense blocks, so that BLAS can do the arithmetic.
+
+A supernode is a run of columns of L that have the same rows below them, and its panel is the dense block that holds
+those columns. The supernodes form a tree, in which the parent of each owns the first of the rows below it.
+"""
 
 from __future__ import annotations
 
@@ -75,14 +79,17 @@ def _check_size(entries: int, n: int) -> None:
 
 
 def _group_columns(elimination: Elimination) -> tuple[Ints, Ints, Ints, Ints]:
-    """The final order of the unknowns, and each supernode's columns, rows below them and parent."""
+    """The final order of the unknowns, and each supernode's width, number of rows below it, and parent."""
     parent, counts, n = elimination.parent, elimination.counts, len(elimination.order)
+    # A column continues into the next if that is its parent and has the same rows but one.
     continues = (parent[:-1] == np.arange(1, n)) & (counts[:-1] == counts[1:] + 1)
     ends = np.append(np.flatnonzero(~continues), n - 1)
     width, below = np.diff(ends, prepend=-1), counts[ends] - 1
     owner = np.repeat(np.arange(len(ends)), width)
     parent = np.append(owner, -1)[parent[ends]]
 
+    # Merge small supernodes, then renumber those that are left, and move each one's columns together. Appending -1 to a
+    # table lets a root's parent, -1, map to itself.
     merged_into = np.arange(len(ends))
     _relax(parent, width, below, panel_cost(width, below), merged_into)
     kept = np.flatnonzero(width)
@@ -94,7 +101,7 @@ def _group_columns(elimination: Elimination) -> tuple[Ints, Ints, Ints, Ints]:
 
 @register_jitable
 def panel_cost(k: Any, r: Any) -> Any:
-    """The time that a panel takes, in floating-point operations at the speed of a matrix product."""
+    """The time for a panel of k columns and r rows below, in floating-point operations at the speed of `gemm`."""
     return k * (k * k / 3 + k * r + r * r) + 100.0 * k * (k + r)
 
 
@@ -108,7 +115,9 @@ def handover_cost(r: Any) -> Any:
 def _relax(parent: Ints, width: Ints, below: Ints, useful: Floats, merged_into: Ints) -> None:
     """Merge a child into its parent where computing with the extra zeros is quicker than the handover.
 
-    Along a band every single merge passes that test, so a supernode's whole waste is held to two handovers too.
+    `useful` is the cost of each supernode without such zeros. In a banded matrix every single merge passes the test,
+    and all would become one dense block. So a supernode's total cost of zeros is also limited, to two handovers. A
+    merged child is left with width 0.
     """
     for s in range(len(parent)):
         p = parent[s]
@@ -120,6 +129,7 @@ def _relax(parent: Ints, width: Ints, below: Ints, useful: Floats, merged_into: 
             width[p] += width[s]
             useful[p] += useful[s]
             width[s], merged_into[s] = 0, p
+    # Follow each chain of merges to its end.
     for s in range(len(parent) - 1, -1, -1):
         merged_into[s] = merged_into[merged_into[s]]
 
@@ -128,7 +138,12 @@ def _relax(parent: Ints, width: Ints, below: Ints, useful: Floats, merged_into: 
 def _list_rows(
     nodes: Supernodes, start: Ints, neighbours: Ints, position: Ints, owner: Ints, free: Ints, seen: Ints
 ) -> None:
-    """Give row i to the supernodes on the paths from its earlier neighbours up to its own. So rows arrive sorted."""
+    """Fill in `nodes.rows` and `nodes.in_parent`.
+
+    Row i of L has entries in the supernodes on the paths from i's earlier neighbours up the tree to its own. Taking the
+    rows in order leaves every list sorted. `owner` is the supernode of each column, `free` the next place in each
+    supernode's list, and `seen` the last row that each was given.
+    """
     order, first, parent, row_start = nodes.order, nodes.first, nodes.parent, nodes.row_start
     rows, in_parent = nodes.rows, nodes.in_parent
     for i in range(len(order)):
@@ -140,6 +155,8 @@ def _list_rows(
             while seen[s] != i:
                 seen[s], p = i, parent[s]
                 rows[free[s]] = i
+                # In the parent's front, row i is one of its own columns, or else its latest row below them. The parent
+                # has been given that row already if seen[p] == i, and otherwise gets it next.
                 if p == home:
                     in_parent[free[s]] = i - first[p]
                 else:
@@ -150,6 +167,7 @@ def _list_rows(
 
 @kernel
 def _map_entries(nodes: Supernodes, start: Ints, neighbours: Ints, entry: Ints, position: Ints, local: Ints) -> None:
+    """Fill in `nodes.source`, `target` and `entry_start`. `local` maps a row of L to its row in the current panel."""
     order, first, row_start, source, target = nodes.order, nodes.first, nodes.row_start, nodes.source, nodes.target
     count = 0
     for s in range(len(first) - 1):

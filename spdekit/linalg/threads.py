@@ -7,15 +7,18 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from threadpoolctl import LibController
 
 _lock = threading.Lock()
-_requests: list[int] = []
-_original: list[int] = []
+_requests: list[int] = []  # the limit of each block that is running
+_original: list[int] = []  # each library's setting before the first of them began
 
 
 @cache
-def _libraries() -> list[Any]:
+def _libraries() -> list[LibController]:
     from threadpoolctl import ThreadpoolController
 
     importlib.import_module("scipy.linalg")  # the controller sees only the libraries that are loaded already
@@ -23,6 +26,7 @@ def _libraries() -> list[Any]:
 
 
 def _apply(before: int | None) -> None:
+    """Set the libraries to the smallest limit asked for, or back to their own, unless `before` is that already."""
     now = min(_requests, default=None)
     if now != before:
         for library, original in zip(_libraries(), _original, strict=True):
