@@ -1,17 +1,21 @@
-"""Choropleths."""
+"""Maps of polygons coloured by a value (choropleths)."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
 
 from spdekit.common.arrays import Floats
 
+if TYPE_CHECKING:
+    from matplotlib.path import Path
+    from numpy.typing import NDArray
 
-def _paths(shapes: Any) -> list[Any]:
+
+def _paths(shapes: NDArray[np.object_]) -> list[Path]:
     """One path for each area, islands included. Holes run the other way round, which leaves them empty."""
     from matplotlib.path import Path
 
@@ -22,10 +26,13 @@ def _paths(shapes: Any) -> list[Any]:
     return paths
 
 
-def plot_areas(shapes: Any, values: Mapping[str, Floats], title: str, axes: Any = None, degrees: bool = False) -> Any:
-    """Colour the polygons by each set of values, with a colour bar for each. All but the first are uncertainties.
+def plot_areas(
+    shapes: NDArray[np.object_], values: Mapping[str, Floats], title: str, axes: Any = None, degrees: bool = False
+) -> Any:
+    """Map each set of values on the polygons, side by side and with a colour bar each, and return the axes.
 
-    With `degrees`, longitude is shortened so that lengths are equal at the middle of the map.
+    The first set is the estimate. The others are uncertainties, and get another palette. With `degrees`, longitude is
+    shortened so that lengths are equal at the middle of the map.
     """
     from matplotlib.collections import PathCollection
 

@@ -1,13 +1,17 @@
-"""Densities, bands and intervals."""
+"""Plots of posterior summaries: a density, a curve with its credible band, and a list of intervals."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spdekit.common.arrays import Floats
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
-def axes(ax: Any) -> Any:
+
+def axes(ax: Axes | None) -> Axes:
     """The given axes, or those of a new figure."""
     if ax is not None:
         return ax
@@ -16,7 +20,7 @@ def axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1]
 
 
-def plot_density(x: Floats, density: Floats, name: str, ax: Any = None, **style: Any) -> Any:
+def plot_density(x: Floats, density: Floats, name: str, ax: Axes | None = None, **style: Any) -> Axes:
     ax = axes(ax)
     ax.plot(x, density, **style)
     ax.set(xlabel=name, ylabel="density")
@@ -24,7 +28,7 @@ def plot_density(x: Floats, density: Floats, name: str, ax: Any = None, **style:
     return ax
 
 
-def plot_band(table: Any, name: str, ax: Any = None, label: str | None = None) -> Any:
+def plot_band(table: pd.DataFrame, name: str, ax: Axes | None = None, label: str | None = None) -> Axes:
     """The mean and the interval of a summary table, against its index."""
     ax, table = axes(ax), table.sort_index()
     (line,) = ax.plot(table.index, table["mean"], label=label)
@@ -33,7 +37,7 @@ def plot_band(table: Any, name: str, ax: Any = None, label: str | None = None) -
     return ax
 
 
-def plot_intervals(table: Any, name: str, ax: Any = None) -> Any:
+def plot_intervals(table: pd.DataFrame, name: str, ax: Axes | None = None) -> Axes:
     """The median and the interval of each row of a summary table."""
     ax, rows = axes(ax), range(len(table))
     ax.hlines(rows, table["lower"], table["upper"])

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 MOST_POINTS = 20_000
 
 
-def panels(count: int, ax: Any) -> Any:
+def panels(count: int, ax: Any) -> np.ndarray:
     """A flat array of `count` axes: the given ones, or those of a new figure."""
     if ax is not None:
         given = np.ravel(np.array(ax, dtype=object))
@@ -28,7 +31,8 @@ def panels(count: int, ax: Any) -> Any:
     return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)], dtype=object)
 
 
-def plot_prior(name: str, x: Floats, prior: Floats | None, posterior: Floats, logarithmic: bool, ax: Any) -> None:
+def plot_prior(name: str, x: Floats, prior: Floats | None, posterior: Floats, logarithmic: bool, ax: Axes) -> None:
+    """A hyperparameter's posterior density, and its prior if given. If `logarithmic`, they are densities of log x."""
     ax.plot(x, posterior, label="posterior")
     if prior is not None:
         ax.plot(x, prior, "--", color="0.4", label="prior")
@@ -45,7 +49,7 @@ def plot_prior(name: str, x: Floats, prior: Floats | None, posterior: Floats, lo
     ax.legend(frameon=False, ncols=2)
 
 
-def plot_residuals(parts: Mapping[str, tuple[Floats, Floats]], ax: Any) -> None:
+def plot_residuals(parts: Mapping[str, tuple[Floats, Floats]], ax: Axes) -> None:
     """Each likelihood's residuals against its fitted means. Large data are thinned, but keep their worst rows."""
     for key, (fitted, residuals) in parts.items():
         shown = np.arange(len(fitted)) % (len(fitted) // MOST_POINTS + 1) == 0
@@ -57,8 +61,11 @@ def plot_residuals(parts: Mapping[str, tuple[Floats, Floats]], ax: Any) -> None:
         ax.legend(frameon=False)
 
 
-def plot_pit(pit: Floats, ax: Any) -> None:
-    """A histogram, with the band in which 95% of the bars of a calibrated model end."""
+def plot_pit(pit: Floats, ax: Axes) -> None:
+    """A histogram of the probability integral transform (PIT): each observation's predictive CDF at its value.
+
+    It is flat for a calibrated model, and 95% of such a model's bars end within the shaded band.
+    """
     pit = pit[np.isfinite(pit)]
     bins = int(np.clip(np.sqrt(len(pit)) / 1.5, 4, 20))
     spread = 1.96 * np.sqrt((bins - 1) / max(len(pit), 1))
@@ -68,8 +75,8 @@ def plot_pit(pit: Floats, ax: Any) -> None:
     ax.set(xlabel="leave-one-out PIT", ylabel="density", xlim=(0, 1))
 
 
-def plot_variogram(name: str, distances: Floats, empirical: Floats, simulated: Floats, ax: Any) -> None:
-    """`simulated` has a row for each data set drawn from the fitted model."""
+def plot_variogram(name: str, distances: Floats, empirical: Floats, simulated: Floats, ax: Axes) -> None:
+    """The data's variogram against those of data drawn from the fitted model, one in each row of `simulated`."""
     (line,) = ax.plot(distances, simulated.mean(axis=0), label="fitted, with 90% band")
     band = np.quantile(simulated, [0.05, 0.95], axis=0)
     ax.fill_between(distances, *band, color=line.get_color(), alpha=0.25, linewidth=0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _EDGE_COLOUR, _OUTLINE_COLOUR, _GRATICULE_COLOUR = "0.35", "tab:blue", "0.75"
 
 
-def label_of(values: Any) -> str:
+def label_of(values: object) -> str:
     """The name of a Series or a DataArray, for its colour bar."""
     name = getattr(values, "name", None)
     return "value" if name is None else str(name).replace("$", r"\$")
@@ -54,6 +54,7 @@ def draw_globe(
         else (-np.ones(2), np.ones(2))
     )
     margin = 0.03 * (high - low).max()
+    # The globe's outline, and the near half of a parallel and a meridian every 30°.
     turn = np.linspace(0, 2 * np.pi, 721)
     lines = [np.column_stack([np.cos(turn), np.sin(turn)])]
     parallels = [(turn, np.full_like(turn, lat)) for lat in np.radians(np.arange(-60, 90, 30))]
@@ -68,11 +69,11 @@ def draw_globe(
     return ax
 
 
-def draw_line(ax: Axes | None, x: Any, curves: Any, knots: Any) -> Axes:
+def draw_line(ax: Axes | None, x: np.ndarray, curves: Floats | sparse.csr_array, knots: np.ndarray) -> Axes:
     """One function of x, or each column of a sparse matrix of them, with the knots marked along the bottom."""
     ax = axes(ax)
     if sparse.issparse(curves):
-        columns = curves.tocsc()
+        columns = sparse.csc_array(curves)
         for j in range(columns.shape[1]):
             support = columns.indices[columns.indptr[j] : columns.indptr[j + 1]]
             shown = slice(max(support.min() - 1, 0), support.max() + 2)
