@@ -1,11 +1,12 @@
 """What the other packages ask of a mesh, against answers from plain geometry."""
 
 import pickle
+from itertools import product
 
 import numpy as np
 import pytest
 
-from spdekit.mesh import basis_of, make_A, mesh_1d, mesh_lattice, mesh_sphere
+from spdekit.mesh import SphereMesh, basis_of, make_A, mesh_1d, mesh_lattice, mesh_sphere
 
 
 def test_lengths_on_a_line():
@@ -24,8 +25,9 @@ def test_lengths_on_the_plane():
 
 
 def test_lengths_on_the_sphere():
-    basis = basis_of(mesh_sphere(1, radius=2))  # the icosahedron, whose edges subtend arctan(2)
-    np.testing.assert_allclose(basis.spacing, 2 * np.arctan(2))
+    octahedron = 2 * np.vstack([np.eye(3), -np.eye(3)])  # each edge is a quarter of a great circle of radius 2
+    basis = basis_of(SphereMesh(octahedron, list(product((0, 3), (1, 4), (2, 5)))))
+    np.testing.assert_allclose(basis.spacing, np.pi)
     np.testing.assert_allclose(basis.onto_space(basis.points / 3), basis.points, atol=1e-12)
     np.testing.assert_allclose(basis.distance(np.array([2 * np.sqrt(2), 4])), [np.pi, 2 * np.pi])
     assert basis.boundary_distance(basis.points) is None
