@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -48,7 +47,7 @@ class FEM:
         half.data /= np.repeat(np.sqrt(self.C.diagonal()), np.diff(half.indptr))  # so that G2 is exactly symmetric
         return _lock(half.T.tocsr() @ half)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return FEM, (self.C, self.C1, self.G1, self._curvature)
 
     def __repr__(self) -> str:
@@ -82,6 +81,7 @@ def assemble_triangles(vertices: Floats, triangles: Ints, mass_areas: Floats, fl
     products = [np.einsum("ij,ij->i", u, v) / (4 * flat_areas) for u, v in ((bc, ca), (ca, ab), (ab, bc))]
     stiffness, mass = np.concatenate(products), np.tile(mass_areas, 3)
     lumped = np.bincount(tails, mass, n) / 3
+    # The diagonal of G1 makes each row sum to zero, because a constant has no gradient.
     own_stiffness = -np.bincount(tails, stiffness, n) - np.bincount(heads, stiffness, n)
     # The two matrices share a pattern, so one sort assembles both, as real and imaginary parts.
     pair = mass / 12 + 1j * stiffness

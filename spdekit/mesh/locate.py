@@ -23,12 +23,12 @@ _ROUNDING = 4 * np.finfo(float).eps
 
 
 class BoxIndex(NamedTuple):
-    """Grids, and the cells of them all in one list."""
+    """The nested grids, in flat arrays that a kernel can take. Grid 0 covers everything."""
 
     frames: Floats  # (grids, 4): left, bottom, cells per unit of x, cells per unit of y
     layouts: Ints  # (grids, 3): columns, rows, first cell
     cells: Ints  # (cells, 2): the range in `items`, or minus the number of the cell's own grid
-    items: Ints
+    items: Ints  # the labels of the boxes, cell after cell
 
 
 def index_boxes(boxes: Floats, labels: Ints) -> BoxIndex:
@@ -37,6 +37,8 @@ def index_boxes(boxes: Floats, labels: Ints) -> BoxIndex:
     members, spans = np.arange(len(boxes), dtype=np.int32), np.array([[0, len(boxes)]], dtype=np.int64)
     levels = []
     n_grids = n_cells = n_items = 0
+    # Each pass makes one level of grids. Grid g covers regions[g], and holds the boxes in the range spans[g] of
+    # `members`.
     for depth in range(_LEVELS):
         frames, layouts, starts, members = _bin(boxes, members, spans, regions)
         cells = np.column_stack([starts[:-1], starts[1:]])
@@ -46,9 +48,11 @@ def index_boxes(boxes: Floats, labels: Ints) -> BoxIndex:
         most = n_items + len(members) + _ENTRIES_PER_BOX * np.diff(starts)[crowded].sum()
         worthwhile = (layouts[owner, 0] * layouts[owner, 1] > 1) & (most < _BUDGET * len(boxes))
         crowded, owner = (array[worthwhile & (depth < _LEVELS - 1)] for array in (crowded, owner))
+        # The crowded cells are the regions of the next level.
         spans = cells[crowded]
         place = np.column_stack(np.divmod(crowded - layouts[owner, 2], layouts[owner, 0])[::-1])
         regions = np.hstack([frames[owner, :2] + (place + step) / frames[owner, 2:] for step in (0, 1)])
+        # Turn this level's own numbering into positions in the whole index.
         n_grids += len(frames)
         cells += n_items
         cells[crowded, 0] = -(n_grids + np.arange(len(crowded)))
@@ -79,7 +83,10 @@ def _cover(boxes: Floats, box: int, frames: Floats, layouts: Ints, grid: int) ->
 
 @kernel
 def _bin(boxes: Floats, members: Ints, spans: Ints, regions: Floats) -> tuple[Floats, Ints, Ints, Ints]:
-    """Lay a grid over each region, with about a cell for each of its boxes, and list the boxes by cell."""
+    """Lay a grid over each region, with about a cell for each of its boxes, and list the boxes by cell.
+
+    Returns the `frames` and `layouts` of the grids, where each cell's list starts, and the lists.
+    """
     frames, layouts = np.empty((len(spans), 4)), np.empty((len(spans), 3), np.int64)
     n_cells = 0
     for grid in range(len(spans)):
@@ -103,6 +110,8 @@ def _bin(boxes: Floats, members: Ints, spans: Ints, regions: Floats) -> tuple[Fl
                 break
             wanted /= 2
         n_cells += columns * rows
+    # A counting sort. The counts go two places along, so that starts[cell + 1] serves as the cursor while filling, and
+    # ends as the start of the next cell.
     starts, items = np.zeros(n_cells + 2, np.int64), np.empty(0, np.int32)
     for sweep in range(2):  # count, then fill
         for grid in range(len(spans)):
@@ -125,6 +134,7 @@ def _bin(boxes: Floats, members: Ints, spans: Ints, regions: Floats) -> tuple[Fl
 
 @kernel(inline="always")
 def _candidates(frames: Floats, layouts: Ints, cells: Ints, x: float, y: float) -> tuple[int, int]:
+    """The range in `items` of the triangles that may hold a point: those of the finest cell around it."""
     grid = 0
     while True:
         column = _slot(x, frames[grid, 0], frames[grid, 2], layouts[grid, 0])
@@ -146,7 +156,7 @@ def _planar_weights(corners: Floats, t: int, x: float, y: float) -> tuple[float,
 
 @kernel
 def _volume(corners: Floats, t: int, i: int, j: int, x: float, y: float, z: float) -> float:
-    """The triple product of a point and two corners."""
+    """The triple product of a point and two corners: on the sphere, the unscaled weight of the third corner."""
     ax, ay, az = corners[t, i, 0] - x, corners[t, i, 1] - y, corners[t, i, 2] - z
     bx, by, bz = corners[t, j, 0] - x, corners[t, j, 1] - y, corners[t, j, 2] - z
     return x * (ay * bz - az * by) + y * (az * bx - ax * bz) + z * (ax * by - ay * bx)
@@ -154,6 +164,7 @@ def _volume(corners: Floats, t: int, i: int, j: int, x: float, y: float, z: floa
 
 @kernel
 def _edge(corners: Floats, t: int, i: int, j: int) -> float:
+    """The length of the side of triangle t between its corners i and j."""
     total = 0.0
     for axis in range(corners.shape[2]):
         total += (corners[t, i, axis] - corners[t, j, axis]) ** 2
@@ -238,6 +249,8 @@ def _locate(
                 break
         if best < 0:
             continue
+        # A point within rounding of an edge or a vertex is moved onto it, so that its row has no tiny weights. An
+        # unscaled weight is about the distance to the opposite edge times the length of that edge.
         small = 1e-4 * (a + b + c)
         if min(a, b, c) < small:
             drop_a = a < min(small, snap * _edge(corners, best, 1, 2))
@@ -257,7 +270,7 @@ def _locate(
 
 @kernel
 def _compress(triangles: Ints, found: Ints, weights: Floats) -> tuple[Floats, Ints, Ints]:
-    """CSR arrays with sorted columns and no zeros."""
+    """The CSR arrays of the matrix that has the weights of point i in row i, with sorted columns and no zeros."""
     data, indices = np.empty(3 * len(found)), np.empty(3 * len(found), np.int32)
     indptr = np.zeros(len(found) + 1, np.int32)
     size = 0
@@ -268,6 +281,7 @@ def _compress(triangles: Ints, found: Ints, weights: Floats) -> tuple[Floats, In
             for corner in range(3):
                 if weights[i, corner] > 0:
                     node = triangles[t, corner]
+                    # The node's place in the row is the number of smaller nodes that have a weight.
                     rank = (a < node) * (weights[i, 0] > 0) + (b < node) * (weights[i, 1] > 0)
                     rank += (c < node) * (weights[i, 2] > 0)
                     data[size + rank], indices[size + rank] = weights[i, corner], node

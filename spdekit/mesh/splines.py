@@ -37,6 +37,8 @@ class Splines:
             columns = (rows - (self.degree - 1)) % m
         for end, outer, inner in zip(self.ends, (0, -1), (1, -2), strict=True):
             # With the knots mirrored at an end, the outer two quadratics have equal values and opposite slopes there.
+            # So equal weights give zero slope, and opposite weights zero value. Of degree 1, only the outer spline is
+            # non-zero at the end, and a sign of 0 drops it.
             if end == "dirichlet" or (end == "neumann" and self.degree == 2):
                 columns[outer] = columns[inner]
                 signs[outer] = 1 if end == "neumann" else 1 - self.degree
@@ -49,7 +51,10 @@ class Splines:
         return np.pad(np.diff(self.knots), 1, mode="wrap" if self.cyclic else "edge")
 
     def centres(self) -> Floats:
-        """For each basis function, the weight that reproduces f(x) = x away from a tied end (Greville's points)."""
+        """A location for each basis function: its Greville point.
+
+        Away from an end with a condition, these locations are the weights that reproduce f(x) = x.
+        """
         centres = self.knots
         if self.degree == 2:
             centres = np.append(self.knots[0] - self.widths()[0] / 2, self.knots + self.widths()[1:] / 2)
@@ -66,6 +71,8 @@ class Splines:
         if self.degree == 1:
             values = [1 - u, u] if derivative == 0 else [-one / h, one / h]
         else:
+            # Of the three quadratics on an interval, the first falls to zero and the last rises from it. The middle one
+            # makes their sum 1.
             if derivative == 0:
                 falling, rising = (1 - u) ** 2, u**2
             elif derivative == 1:
@@ -104,6 +111,7 @@ class Splines:
         return FEM(diagonal(self.integrals()), C1, diagonal(kept) @ G1)
 
     def _gram(self, derivative: int) -> sparse.csr_array:
+        """The matrix of ∫ψ_i ψ_j, or of the same for a derivative. As a product HᵀH it is exactly symmetric."""
         values, weights = self.at_gauss_points(derivative)
         half = diagonal(np.sqrt(weights)) @ values
         return half.T.tocsr() @ half

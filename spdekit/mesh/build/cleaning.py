@@ -1,11 +1,16 @@
-"""Turning untidy polygons and lines into segments that Triangle can take. All coordinates are on a frame's grid."""
+"""Turning untidy polygons and lines into segments that Triangle can take. All coordinates are on a frame's grid.
+
+Lines travel between the steps as a pair of arrays: `points`, their vertices one line after another, and `path`, the
+number of the line that each vertex belongs to.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Floats, Ints
@@ -13,15 +18,18 @@ from spdekit.mesh.build.frame import Frame
 from spdekit.mesh.build.shapes import AREA, LINE, single_parts
 from spdekit.mesh.build.thinning import as_keys, thin
 
+# One shapely geometry, or several.
+Shapes: TypeAlias = shapely.Geometry | NDArray[np.object_] | list[shapely.Geometry]
+
 # A gap between a vertex and a segment closes when it is narrower than this fraction of the cutoff. Triangles in a
 # gap are as small as it is narrow, so a sliver would otherwise cost thousands of vertices.
 _GAP = 0.25
 
 DRIFT = 16
-"""Noding moves no line by more than this many grid steps."""
+"""Splitting lines where they meet (`node`) moves none by more than this many grid steps."""
 
 
-def valid_area(polygons: Any, step: float | None = None) -> Any:
+def valid_area(polygons: Shapes, step: float | None = None) -> shapely.MultiPolygon:
     """The union of polygons that may cross themselves or each other, rounded to a grid if `step` is given."""
     parts = single_parts(polygons, AREA)
     broken = ~shapely.is_valid(parts)
@@ -34,17 +42,17 @@ def valid_area(polygons: Any, step: float | None = None) -> Any:
     return shapely.normalize(_multipolygon(area))
 
 
-def repaired(polygons: Floats) -> Floats:
+def repaired(polygons: NDArray[np.object_]) -> NDArray[np.object_]:
     """Each polygon as all that its outer ring encloses, less its holes."""
     return shapely.make_valid(polygons, method="structure", keep_collapsed=False)
 
 
-def _multipolygon(shapes: Any) -> Any:
+def _multipolygon(shapes: Shapes) -> shapely.MultiPolygon:
     parts = single_parts(shapes, AREA)
     return shapely.multipolygons(parts) if len(parts) else shapely.MultiPolygon()
 
 
-def clean_area(area: Any, cutoff: float, frame: Frame) -> Any:
+def clean_area(area: shapely.Geometry, cutoff: float, frame: Frame) -> shapely.Geometry:
     """Remove from a valid area the vertices, gaps and parts that are finer than `cutoff`. It may end up empty."""
     rings, owners = shapely.get_rings(single_parts(area), return_index=True)
     if not len(rings):
@@ -53,6 +61,7 @@ def clean_area(area: Any, cutoff: float, frame: Frame) -> Any:
     points, path = _attach(points, path, _distinct(points), _GAP * cutoff)
     count = np.bincount(path, minlength=len(rings))
     is_shell = np.r_[True, np.diff(owners) > 0]
+    # A ring needs four points, counting the one that closes it, and a hole goes when its outer ring does.
     alive = (count >= 4) & (count[is_shell] >= 4)[owners]
     if not alive.any():
         return shapely.MultiPolygon()
@@ -61,7 +70,7 @@ def clean_area(area: Any, cutoff: float, frame: Frame) -> Any:
     return valid_area(shapely.polygons(rings, indices=_renumber(owners[alive])), frame.step)
 
 
-def clean_lines(lines: Floats, fixed: Any, cutoff: float, frame: Frame) -> Floats:
+def clean_lines(lines: NDArray[np.object_], fixed: Shapes, cutoff: float, frame: Frame) -> NDArray[np.object_]:
     """Simplify lines by `cutoff`, and pull them onto the `fixed` lines wherever they come close to those."""
     lines = shapely.normalize(lines[shapely.length(lines) > 0])
     if not len(lines):
@@ -76,7 +85,7 @@ def clean_lines(lines: Floats, fixed: Any, cutoff: float, frame: Frame) -> Float
     return shapely.linestrings(_segments(points, path))
 
 
-def node(lines: Any, step: float, through: Floats | None = None) -> Floats:
+def node(lines: Shapes, step: float, through: Floats | None = None) -> Floats:
     """Split lines where they meet and at the points `through` on them; return distinct sorted (k, 2, 2) segments."""
     points, path = shapely.get_coordinates(single_parts(lines, LINE), return_index=True)
     if through is not None and len(through):
@@ -93,19 +102,22 @@ def node(lines: Any, step: float, through: Floats | None = None) -> Floats:
 
 
 def _snap_round(ends: Floats, step: float) -> Floats:
-    """Node on the grid, which also keeps every vertex half a step from every segment that does not end at it."""
+    """Split segments where they meet, with every vertex rounded to the grid, and drop repeats.
+
+    This also keeps every vertex half a step from every segment that does not end at it.
+    """
     ends = segments_of(shapely.union_all(shapely.multilinestrings(shapely.linestrings(ends)), grid_size=step))
     ordered = np.sort(as_keys(ends.reshape(-1, 2)).reshape(-1, 2), axis=1).view(np.float64) + 0.0
     return np.unique(ordered, axis=0).reshape(-1, 2, 2)
 
 
-def segments_of(shapes: Any) -> Floats:
+def segments_of(shapes: Shapes) -> Floats:
     """The straight pieces of lines, or of the rings of polygons, as a (k, 2, 2) array of end points."""
     lines = np.concatenate([single_parts(shapes, LINE), shapely.get_rings(single_parts(shapes, AREA))])
     return _segments(*shapely.get_coordinates(lines, return_index=True))
 
 
-def nearest_on(shapes: Any, points: Floats, within: float) -> tuple[Ints, Floats]:
+def nearest_on(shapes: Shapes, points: Floats, within: float) -> tuple[Ints, Floats]:
     """The rows of `points` that are `within` reach of the shapes' edges, and the nearest place on an edge to each."""
     ends = segments_of(shapes)
     tree = shapely.STRtree(shapely.linestrings(ends))
@@ -119,12 +131,13 @@ def _position(points: Floats, start: Floats, end: Floats) -> Floats:
     return ((points - start) * (end - start)).sum(axis=1) / ((end - start) ** 2).sum(axis=1)
 
 
-def _is_segment(points: Floats, path: Ints) -> Ints:
+def _segment_starts(points: Floats, path: Ints) -> Ints:
+    """The rows of `points` that start a segment: the next row is on the same line and at another place."""
     return np.flatnonzero((path[1:] == path[:-1]) & (points[1:] != points[:-1]).any(axis=1))
 
 
 def _segments(points: Floats, path: Ints) -> Floats:
-    first = _is_segment(points, path)
+    first = _segment_starts(points, path)
     return np.stack([points[first], points[first + 1]], axis=1)
 
 
@@ -136,7 +149,7 @@ def _renumber(labels: Ints) -> Ints:
     return np.unique(labels, return_inverse=True)[1]
 
 
-def _simplify(lines: Floats, cutoff: float) -> tuple[Floats, Ints]:
+def _simplify(lines: NDArray[np.object_], cutoff: float) -> tuple[Floats, Ints]:
     """Drop closely spaced vertices that barely bend their line, so that merging does not cut real corners."""
     points, path = shapely.get_coordinates(lines, return_index=True)
     plain = shapely.linestrings(points, indices=path)
@@ -155,7 +168,7 @@ def _merge(points: Floats, path: Ints, cutoff: float) -> tuple[Floats, Ints]:
 
 def _attach(points: Floats, path: Ints, stops: Floats, within: float) -> tuple[Floats, Ints]:
     """Route each segment through the `stops` that are `within` reach of it."""
-    first = _is_segment(points, path)
+    first = _segment_starts(points, path)
     tree = shapely.STRtree(shapely.linestrings(_segments(points, path)))
     stop, segment = tree.query(shapely.points(stops), predicate="dwithin", distance=within)
     after = first[segment]

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Floats, Ints
@@ -34,9 +34,9 @@ _PULL_TO = 0.98  # of the limit, since pulling only approaches its target
 
 @dataclass(frozen=True)
 class EdgeLimits:
-    """The longest edge allowed: `inner` in and around the prepared area `fine`, and `outer` elsewhere."""
+    """The longest edge allowed: `inner` in the area `fine`, and `outer` elsewhere. Prepare `fine` for speed."""
 
-    fine: Any
+    fine: shapely.Geometry
     inner: float
     outer: float
 
@@ -45,14 +45,16 @@ class EdgeLimits:
         return np.where(shapely.intersects_xy(self.fine, *points.T), self.inner, self.outer)
 
 
-def lattice_in(area: Any, spacing: float) -> Floats:
+def lattice_in(area: shapely.Geometry, spacing: float) -> Floats:
     """The points of a triangular lattice inside an area. Row by row, so the cost follows the area, not its box."""
     ends = segments_of(area)
     pitch = CELL * spacing
+    # Find the x at which each edge of the outline crosses each row of the lattice.
     first, last = np.sort(np.ceil(ends[:, :, 1] / pitch).astype(np.int64), axis=1).T
     edge, row = _ranges(first, last)
     (x0, y0), (x1, y1) = ends[edge, 0].T, ends[edge, 1].T
     x = x0 + ((row * pitch - y0) / (y1 - y0)).clip(0, 1) * (x1 - x0)
+    # Along a row, the crossings enter and leave the area in turn. Odd rows are shifted by half a spacing.
     order = np.lexsort((x, row))
     row, shift = row[order][::2], row[order][::2] % 2 / 2
     enter, leave = np.ceil(x[order].reshape(-1, 2) / spacing - shift[:, None]).astype(np.int64).T
@@ -60,7 +62,9 @@ def lattice_in(area: Any, spacing: float) -> Floats:
     return np.column_stack([(column + shift[run]) * spacing, row[run] * pitch])
 
 
-def seeds_in(area: Any, lines: Any, data: Floats, limit: float) -> Floats:
+def seeds_in(
+    area: shapely.Geometry, lines: NDArray[np.object_] | list[shapely.Geometry], data: Floats, limit: float
+) -> Floats:
     """Lattice points in an area that keep clear of its edge, of `lines` and of the data points."""
     clearance = _CLEARANCE * limit
     seeds = lattice_in(shapely.buffer(area, -clearance, quad_segs=2), SPACING * limit)
@@ -94,7 +98,8 @@ def refine(
     points = np.vstack([fixed, seeds])
     check_count(len(points), "These points, lines and max_edge", "Use a larger cutoff or max_edge.")
     budget = min(20 * len(points) + 200_000, MAX_VERTICES)
-    # Angles come last, because every pass of Triangle's refinement cuts sharp corners of the input finer.
+    # The angle is only asked for once the edges are short enough, because every pass of Triangle's refinement cuts
+    # sharp corners of the input finer.
     angle = 0.0
     for round_ in range(_MAX_ROUNDS):
         # Triangle counts points that it later withdraws, so it is given more than the budget.

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
@@ -32,7 +33,8 @@ class Frame:
                 f"Coordinates near {np.abs(points).max():.4g} have too few digits for a mesh {span:.3g} across with "
                 f"detail of {detail:.3g}. Centre and rescale them, or give a larger offset, max_edge or cutoff."
             )
-        # The divisor is prime so that round options do not sit where the floor jumps.
+        # The step is several hundred times finer than the detail. The divisor is prime so that, with round numbers as
+        # options, the ratio is not an exact power of two, where rounding error would decide the floor.
         step = 2.0 ** math.floor(math.log2(min(detail / span, 0.02) / 613))
         return cls((points.min(axis=0) + points.max(axis=0)) / 2, span, step)
 
@@ -57,7 +59,7 @@ class Frame:
         """From the user's coordinates to the grid."""
         return self.snap(self.scaled(points))
 
-    def snapped_shapes(self, shapes: Any) -> Any:
+    def snapped_shapes(self, shapes: shapely.Geometry | NDArray[np.object_]) -> Any:
         """Move the vertices of shapely geometry from the user's coordinates to the grid."""
         return shapely.transform(shapes, self.snapped)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -18,11 +18,16 @@ from spdekit.mesh.build.sizes import as_width, convex_hull, diameter_of
 from spdekit.mesh.build.thinning import as_keys, thin
 from spdekit.mesh.build.triangulate import spans_plane, triangulate
 
+if TYPE_CHECKING:
+    from spdekit.typing import PointsLike
+
 _MAX_DISCS = 30_000  # far more detail than a mesh can use, and uniting them takes tens of seconds
 _TOLERANCE = 0.01  # of `convex`, for each of thinning the points, drawing arcs and simplifying the outline
 
 
-def nonconvex_hull(points: Any, *, convex: float | None = None, concave: float | None = None) -> Any:
+def nonconvex_hull(
+    points: PointsLike, *, convex: float | None = None, concave: float | None = None
+) -> shapely.Polygon | shapely.MultiPolygon:
     """Outline the points at a distance, following bays and gaps that are wide enough.
 
     The shape is the union of discs of radius ``convex + concave`` around the points, shrunk by `concave`. Distances
@@ -69,13 +74,14 @@ def nonconvex_hull(points: Any, *, convex: float | None = None, concave: float |
     return area.geoms[0] if len(area.geoms) == 1 else area
 
 
-def _near_edge(area: Any, sites: Floats, margin: float) -> Floats:
+def _near_edge(area: shapely.Geometry, sites: Floats, margin: float) -> Floats:
+    """The sites that are not at least `margin` inside the area."""
     safe = shapely.buffer(area, -margin)
     shapely.prepare(safe)
     return sites[~shapely.contains_xy(safe, *sites.T)]
 
 
-def _discs(sites: Floats, radius: float, steps: int) -> Any:
+def _discs(sites: Floats, radius: float, steps: int) -> shapely.Geometry:
     """The union of discs around the sites.
 
     Discs cover every Delaunay triangle whose circumradius is at most theirs, so only sites at the edge of the area
@@ -85,9 +91,11 @@ def _discs(sites: Floats, radius: float, steps: int) -> Any:
     if spans_plane(sites):
         triangles = triangulate(sites).triangles
         a, b, c = as_keys(sites)[triangles.T]
+        # The circumradius is the product of the sides over four times the area. The corners are complex numbers.
         small = triangles[np.abs((a - b) * (b - c) * (c - a)) <= 2 * radius * ((b - a).conj() * (c - a)).imag]
         edges = np.sort(np.column_stack([small.ravel(), small[:, [1, 2, 0]].ravel()]), axis=1)
         _, first, count = np.unique(edges @ [len(sites), 1], return_index=True, return_counts=True)
+        # An edge that only one of those triangles has is on the outline of their union.
         rim = edges[first[count == 1]]
         if len(rim):
             solid = shapely.build_area(shapely.multilinestrings(shapely.linestrings(sites[rim])))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -20,10 +20,18 @@ from spdekit.mesh.build.triangulate import triangulate
 from spdekit.mesh.build.zones import rounded_outline
 from spdekit.mesh.plane import TriangleMesh
 
+if TYPE_CHECKING:
+    import pyproj
+    from numpy.typing import ArrayLike
+
+    from spdekit.typing import CRSLike
+
 _GRADING_ANGLE = 26.0  # the larger the smallest angle, the more slowly triangles grow away from the grid
 
 
-def mesh_lattice(x: Any, y: Any, *, offset: float | None = None, crs: Any = None) -> TriangleMesh:
+def mesh_lattice(
+    x: ArrayLike, y: ArrayLike, *, offset: float | None = None, crs: CRSLike | None = None
+) -> TriangleMesh:
     """Mesh a rectangular grid, with an optional extension whose triangles grow away from it.
 
     Vertex ``j * len(x) + i`` is ``(x[i], y[j])``, so ``values[:len(x) * len(y)].reshape(len(y), len(x))`` is a raster.
@@ -49,10 +57,13 @@ def mesh_lattice(x: Any, y: Any, *, offset: float | None = None, crs: Any = None
             "coordinates, or as a negative fraction of the diagonal."
         )
     vertices = np.column_stack([np.tile(x, len(y)), np.repeat(y, len(x))])
+    # Vertex numbers from south to north and west to east. Each cell is cut from its south-west corner to the
+    # north-east.
     index = np.arange(len(vertices)).reshape(len(y), len(x))[np.ix_(np.argsort(y), np.argsort(x))]
     sw, se, ne, nw = index[:-1, :-1], index[:-1, 1:], index[1:, 1:], index[1:, :-1]
     triangles = np.stack([sw, se, ne, sw, ne, nw], axis=-1).reshape(-1, 3)
     if width:
+        # The grid's outermost vertices, anticlockwise.
         rim = np.concatenate([index[0, :-1], index[:-1, -1], index[-1, :0:-1], index[:0:-1, 0]])
         added, around = _extension(vertices[rim], width, diagonal)
         triangles = np.vstack([triangles, np.r_[rim, len(vertices) + np.arange(len(added))][around]])
@@ -60,7 +71,8 @@ def mesh_lattice(x: Any, y: Any, *, offset: float | None = None, crs: Any = None
     return TriangleMesh(vertices, triangles, crs=crs, domain=shapely.box(x.min(), y.min(), x.max(), y.max()))
 
 
-def _lattice_crs(x: Any, y: Any, crs: Any) -> Any:
+def _lattice_crs(x: Any, y: Any, crs: CRSLike | None) -> pyproj.CRS | None:
+    """The given CRS, or else that of the raster whose axes x and y are, if they are in that CRS's own unit."""
     if crs is None and is_raster(x) and is_raster(y):
         axes = x.coords.to_dataset().merge(y.coords.to_dataset(), compat="override", join="override")
         own = crs_of(axes)

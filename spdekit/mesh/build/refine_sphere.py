@@ -20,7 +20,7 @@ _STALLED = "The sphere mesh could not be refined. Raise cutoff, so that very clo
 
 
 def thin(points: Floats, gaps: Floats) -> Ints:
-    """Keep each point in turn, unless an earlier kept point has it within that point's gap (a chord)."""
+    """The rows to keep: each point in turn, unless it is within `gaps[i]` (a chord) of a point i that was kept."""
     tree, blocked, kept = KDTree(points), np.zeros(len(points), dtype=bool), []
     for i in range(len(points)):
         if not blocked[i]:
@@ -39,6 +39,7 @@ def refine_globe(
     vertices = np.vstack([seeds, frame[KDTree(seeds).query(frame)[0] > 0.4]])
     tree = KDTree(sites, compact_nodes=False)
     for _ in range(_ROUNDS):
+        # The convex hull of points on a sphere is their Delaunay triangulation.
         triangles = ConvexHull(vertices).simplices
         centres, radii, longest, thin_ones = _measure(vertices[triangles])
         bad = thin_ones | (longest > outer)
@@ -65,7 +66,7 @@ def refine_cap(seeds: Floats, rim: float, edge: float) -> tuple[Floats, Ints]:
         if not bad.any():
             return vertices, triangles
         new = _well_apart(centres[bad], radii[bad])
-        # A centre beyond the rim, or hard by one of its edges, halves that edge instead.
+        # A centre beyond the rim, or close to one of its edges, is not inserted. That edge is halved instead.
         facing = np.searchsorted(bearings, np.arctan2(new[:, 1], new[:, 0]) % (2 * np.pi)).clip(1, len(bearings) - 1)
         middles = (bearings[facing - 1] + bearings[facing]) / 2
         close = arc(new, _on_circle(middles, rim)) < arc(ring[facing - 1], ring[facing]) / 2
@@ -75,10 +76,15 @@ def refine_cap(seeds: Floats, rim: float, edge: float) -> tuple[Floats, Ints]:
 
 
 def _measure(corners: Floats, anticlockwise: bool = False) -> tuple[Floats, Floats, Floats, Bools]:
-    """Each triangle's circumcentre, its distance from the corners (a chord), the longest arc, and if it is thin."""
+    """Each triangle's circumcentre, circumradius (a chord) and longest side (an angle), and whether it is too thin.
+
+    Unless the triangles are known to be `anticlockwise`, the centre is taken on the same side of the sphere as the
+    corners.
+    """
     sides = np.roll(corners, -1, axis=1) - corners
     normals = np.cross(sides[:, 0], sides[:, 1])
     lengths = np.linalg.norm(sides, axis=2)
+    # The sine of the smallest angle: twice the area, over the product of the two longer sides.
     sine = np.linalg.norm(normals, axis=1) * lengths.min(axis=1) / lengths.prod(axis=1)
     centres = normalised(normals)
     if not anticlockwise:

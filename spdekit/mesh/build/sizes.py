@@ -29,7 +29,10 @@ Pair = tuple[float | None, float | None]
 
 @dataclass(frozen=True)
 class Sizes:
-    """Every length that `mesh_2d` needs. Lines get their own cutoff so that the default barely alters a boundary."""
+    """Every length that `mesh_2d` needs, in the user's units.
+
+    Lines have a cutoff of their own, whose default is small enough that it barely alters a boundary.
+    """
 
     inner_edge: float
     outer_edge: float
@@ -40,12 +43,12 @@ class Sizes:
     cutoff_given: bool = False
 
 
-def convex_hull(points: Floats) -> Any:
+def convex_hull(points: Floats) -> shapely.Geometry:
     """The hull of an (n, 2) array. A line string holds the coordinates far more cheaply than a multipoint."""
     return shapely.convex_hull(shapely.linestrings(points) if len(points) > 1 else shapely.points(points[0]))
 
 
-def diameter_of(hull: Any) -> float:
+def diameter_of(hull: shapely.Geometry) -> float:
     """The largest distance across a convex shape, to a relative 4e-5."""
     corners = shapely.get_coordinates(hull)
     corners = corners - corners[0]
@@ -71,7 +74,13 @@ def as_width(value: Any, name: str, diameter: float) -> float:
 
 
 def choose_sizes(
-    hull: Any, region: Any, n_points: int, *, max_edge: Any = None, offset: Any = None, cutoff: Any = None
+    hull: shapely.Geometry,
+    region: shapely.Geometry | None,
+    n_points: int,
+    *,
+    max_edge: Any = None,
+    offset: Any = None,
+    cutoff: Any = None,
 ) -> Sizes:
     """Check the options of `mesh_2d` and choose those that are None.
 
@@ -100,8 +109,10 @@ def choose_sizes(
         raise InputError(f"cutoff must be zero or a positive length; got {cutoff:g}.")
 
     core = hull if region is None else region
+    # A convex shape grown by w gains its perimeter times w, plus πw², in area.
     area = core.area + inner * hull.length + math.pi * inner**2
     if edge is None:
+        # By default, aim at two vertices for each data point in the fine zone, within limits.
         wanted = min(max(2 * n_points, 1200), 8000)
         edge = max(math.sqrt(area / (CELL * wanted)), span / wanted, cutoff or 0.0)
         edge = min(edge, outer_edge or math.inf)
@@ -127,6 +138,7 @@ def check_count(count: float, cause: str, remedy: str) -> None:
 def _check_estimate(
     inner_area: float, outer_area: float, edge: float, outer_edge: float, span: float, rim: float, max_edge: Any
 ) -> None:
+    """Refuse sizes that would give too many vertices, judging by the two areas and the perimeter `rim`."""
     count = (inner_area / edge / edge + outer_area / outer_edge / outer_edge) / CELL + rim / edge
     check_count(
         count,
@@ -135,11 +147,12 @@ def _check_estimate(
     )
 
 
-def _is_pair(value: Any) -> bool:
+def _is_pair(value: object) -> bool:
     return isinstance(value, list | tuple | np.ndarray) and np.asarray(value, dtype=object).shape == (2,)
 
 
 def _single(value: Any, name: str) -> Any:
+    """The one value of an option that is not a pair. It may come wrapped in a list or an array."""
     if isinstance(value, list | tuple) or np.ndim(value):
         if len(value) != 1:
             raise InputError(f"{name} must be one number or a pair (inner, outer); got {value!r}.")
@@ -148,6 +161,7 @@ def _single(value: Any, name: str) -> Any:
 
 
 def _edges(max_edge: Any) -> Pair:
+    """`max_edge` as (inner, outer), with None where it is left to be chosen."""
     given = max_edge if _is_pair(max_edge) else [_single(max_edge, "max_edge")] * 2
     inner, outer = (None if value is None else as_number(value, "max_edge") for value in given)
     if any(value is not None and value <= 0 for value in (inner, outer)):
@@ -158,6 +172,10 @@ def _edges(max_edge: Any) -> Pair:
 
 
 def _offsets(offset: Any, diameter: float, *, bounded: bool, two_zones: bool) -> tuple[float, float]:
+    """The widths of the inner and the outer extension, as given or by default.
+
+    `bounded` says that the user gave a boundary, and `two_zones` that `max_edge` asks for a coarse outer zone.
+    """
     if _is_pair(offset):
         inner, outer = (None if value is None else as_width(value, "offset", diameter) for value in offset)
     elif (offset := _single(offset, "offset")) is not None:

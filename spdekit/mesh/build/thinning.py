@@ -43,7 +43,11 @@ def as_keys(points: Floats) -> Floats:
 
 @kernel
 def _sweep(x: Floats, y: Floats, band: Ints, newest: Ints, spacing: float) -> Bools:
-    """Each horizontal band links its kept points from right to left, so only near ones are visited."""
+    """Going from left to right, keep each point that has no kept point within `spacing`.
+
+    Only the point's own horizontal band and the two beside it can hold such a point. The kept points of band b form a
+    linked list, from `newest[b]` leftward through `previous`, so the search stops as soon as they are too far left.
+    """
     keep = np.zeros(x.size, np.bool_)
     previous = np.empty(x.size, np.int64)
     for i in range(x.size):

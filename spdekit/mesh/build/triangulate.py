@@ -74,8 +74,10 @@ def triangulate(
     _check(points, segments, min_angle)
     given, made = _internals.TriMeshInfo(), _internals.TriMeshInfo()
     _write(given.points, points)
-    # meshpy's own `build` cannot bound the added points. z: count from zero, Q: quiet, B: no markers.
+    # meshpy's own `build` cannot bound the added points. z: count from zero, Q: quiet, B: no markers,
+    # S: the most points to add.
     switches = f"zQBS{max_added}"
+    # p: respect the segments. q: the smallest angle. Y: add no points on the boundary.
     if segments is not None:
         _write(given.facets, segments)
         switches += "p"
@@ -131,7 +133,7 @@ def _decimal_point() -> Iterator[None]:
 
 
 def _write(target: Any, rows: Floats) -> None:
-    """meshpy's arrays have no buffer interface; `map` at least keeps the loop over rows in C."""
+    """Fill one of meshpy's arrays. They take only a row at a time, so `map` is used to keep the loop in C."""
     target.resize(len(rows))
     deque(map(target.__setitem__, range(len(rows)), zip(*rows.T.tolist(), strict=True)), maxlen=0)
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Bools, Floats, Ints
@@ -15,12 +14,14 @@ from spdekit.mesh.build.thinning import as_keys
 from spdekit.mesh.build.triangulate import Triangulation
 
 
-def restore_shape(area: Any, given: Floats, frame: Frame) -> Any:
+def restore_shape(area: shapely.Geometry, given: Floats, frame: Frame) -> shapely.MultiPolygon:
     """An area in the user's coordinates, with each corner that came from a `given` point back at that point."""
     return valid_area(shapely.transform(area, lambda corners: _originals(corners, given, frame)[0]))
 
 
-def restore_mesh(mesh: Triangulation, given: Floats, boundary: Any, lines: Floats, frame: Frame) -> tuple[Floats, Ints]:
+def restore_mesh(
+    mesh: Triangulation, given: Floats, boundary: shapely.Geometry | None, lines: NDArray[np.object_], frame: Frame
+) -> tuple[Floats, Ints]:
     """The vertices in the user's coordinates, and the triangles.
 
     A vertex that came from a `given` point returns to it, and one on a line or the boundary (which may be None)
@@ -66,7 +67,10 @@ def _crossing(vertices: Floats, segments: Ints) -> Ints:
 
 
 def _originals(snapped: Floats, given: Floats, frame: Frame) -> tuple[Floats, Bools]:
-    """The first `given` point that snaps to each point, or else the point unscaled; and which had an original."""
+    """Snapped points in the user's coordinates, and which of them came from a `given` point.
+
+    Each of those returns to the first given point that snaps to it. The others are only unscaled.
+    """
     keys, which = np.unique(as_keys(snapped), return_inverse=True)
     offered = as_keys(frame.snapped(given))
     at = np.searchsorted(keys, offered).clip(max=len(keys) - 1)

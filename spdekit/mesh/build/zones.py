@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import shapely
@@ -20,15 +19,27 @@ from spdekit.mesh.build.thinning import thin
 
 @dataclass(frozen=True)
 class Zones:
-    """Three nested areas, of which neighbours may be one object, and those whose outlines become mesh edges."""
+    """Three nested areas. Where a zone adds nothing to the one inside it, the two are the same object.
 
-    domain: Any
-    fine: Any
-    whole: Any
-    outlined: tuple[Any, ...]
+    Attributes
+    ----------
+    domain
+        The region of interest.
+    fine
+        Where the inner limit on the edges holds.
+    whole
+        All that the mesh covers.
+    outlined
+        The areas whose outlines become mesh edges.
+    """
+
+    domain: shapely.Geometry
+    fine: shapely.Geometry
+    whole: shapely.Geometry
+    outlined: tuple[shapely.Geometry, ...]
 
 
-def make_zones(core: Any, content: Floats, sizes: Sizes, frame: Frame) -> Zones:
+def make_zones(core: shapely.Geometry | None, content: Floats, sizes: Sizes, frame: Frame) -> Zones:
     """Extend a cleaned boundary, or the hull of the `content` if `core` is None, by the two offsets.
 
     `content` holds the corners of the convex hull of everything that the mesh must cover.
@@ -53,7 +64,7 @@ def make_zones(core: Any, content: Floats, sizes: Sizes, frame: Frame) -> Zones:
     return Zones(domain, fine, whole, (fine, whole) if core is None else (core, fine, whole))
 
 
-def rounded_outline(hull: Any, width: float, edge: float, frame: Frame) -> Any:
+def rounded_outline(hull: shapely.Geometry, width: float, edge: float, frame: Frame) -> shapely.Geometry:
     """A polygon with rounded corners that stays `width` from a convex shape, to be meshed with edges of `edge`."""
     if width < edge / 2:
         ring = shapely.simplify(shapely.buffer(hull, 1.05 * width), 0.045 * width)
@@ -61,13 +72,14 @@ def rounded_outline(hull: Any, width: float, edge: float, frame: Frame) -> Any:
     chord = min(SPACING * edge, 0.8 * width)
     # Chords cut into an arc by up to chord² / (8 radius).
     ring = shapely.normalize(shapely.buffer(hull, 1.002 * width + chord**2 / (8 * width), quad_segs=16))
+    # Place the corners evenly along the ring, with points as complex numbers.
     z = shapely.get_coordinates(ring) @ [1, 1j]
     distance = np.r_[0, np.cumsum(np.abs(np.diff(z)))]
     even = np.interp(np.linspace(0, distance[-1], math.ceil(distance[-1] / chord), endpoint=False), distance, z)
     return valid_area(shapely.Polygon(np.column_stack([even.real, even.imag])), frame.step)
 
 
-def simplified_boundary(region: Any, sizes: Sizes, frame: Frame) -> Any:
+def simplified_boundary(region: shapely.Geometry, sizes: Sizes, frame: Frame) -> shapely.Geometry:
     """A valid area in the user's coordinates, snapped and cleaned."""
     core = clean_area(valid_area(frame.snapped_shapes(region), frame.step), frame.length(sizes.line_cutoff), frame)
     if core.is_empty:
@@ -78,7 +90,7 @@ def simplified_boundary(region: Any, sizes: Sizes, frame: Frame) -> Any:
     return core
 
 
-def widened(core: Any, stray: Floats, cutoff: float, frame: Frame) -> Any:
+def widened(core: shapely.Geometry, stray: Floats, cutoff: float, frame: Frame) -> shapely.Geometry:
     """Take in the points that simplifying an area left outside it.
 
     The whole edge moves outward for those within `cutoff`, which adds few vertices. Others were on an island or a
