@@ -1,22 +1,26 @@
-"""The fixed terms of a formula as a matrix, with the levels and transformations that the fitted data set."""
+"""The fixed terms of a formula as a matrix, with the levels and transformations that the fitted data set.
+
+The library formulaic builds the matrix. It is given a clean table, in which a stand-in fills every missing or unusable
+value. The rows that had one are reported as faults, and their results are discarded.
+"""
 
 from __future__ import annotations
 
 import ast
 import math
 import re
-import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from formulaic.parser import types
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.common.notices import warn
+from spdekit.design.contrasts import as_factor
 from spdekit.design.covariates import check_level_count, check_matrix_size, learn, unseen
 from spdekit.design.expressions import Expression, alias, any_of, as_numbers, check_columns, show_names, source
 from spdekit.design.formula import Term
@@ -25,40 +29,57 @@ from spdekit.design.table import Fault, Table
 from spdekit.errors import InputError
 from spdekit.latent.supports.labels import match
 
+_CONTEXT = {**SCOPE, "C": as_factor}
 _BEYOND = "A spline has no value beyond its bounds: widen them with lower_bound= and upper_bound=."
 
 
-def _product(factors: Collection[Expression]) -> Any:
-    """Formulaic sees only checked code, and columns under aliases that cannot hide a function of the same name."""
+def _product(factors: Collection[Expression]) -> types.Term:
+    """The product of the factors, as a term of formulaic's.
+
+    Formulaic sees only checked code, and columns under aliases that cannot hide a function of the same name.
+    """
     coded = [types.Factor(f.code, eval_method="python" if f.name is None else "lookup") for f in factors]
     return types.Term(coded or [types.Factor("1", eval_method="literal")])
 
 
-def _materialise(spec: Any, frame: pd.DataFrame, what: str, **state: Any) -> Any:
-    """`spec` is a list of terms to learn, or what was learnt."""
+def _materialise(spec: list[types.Term] | formulaic.ModelSpec, frame: pd.DataFrame, what: str, **state: Any) -> Any:
+    """Formulaic's model matrix for the frame. `what` names it in errors.
+
+    Given a list of terms, formulaic learns their levels and transformations from this frame. Given the `model_spec` of
+    an earlier matrix, it applies what it learnt then.
+    """
     if isinstance(spec, list):
         spec = formulaic.ModelSpec(formulaic.SimpleFormula(spec), output="numpy", na_action="ignore", **state)
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataMismatchWarning)  # unseen levels are reported as faults
-            return spec.get_model_matrix(frame.rename(columns=alias), context=SCOPE)
+        with np.errstate(all="ignore"):
+            return spec.get_model_matrix(frame.rename(columns=alias), context=_CONTEXT)
     except (FormulaicError, ValueError, TypeError, LookupError, ArithmeticError) as error:
         raise InputError(f"Cannot compute {what}: {show_names(str(error.__cause__ or error), '')}") from error
 
 
-def _learners(tree: ast.AST) -> list[Any]:
-    return [node for node in ast.walk(tree) if called(node) in STATEFUL]
+def _learners(tree: ast.AST) -> list[ast.Call]:
+    """The calls of functions that learn from the fitted data, such as scale(), poly() and C()."""
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Call) and called(node) in STATEFUL]
+
+
+def _has_bounds(term: Term) -> bool:
+    """Whether a term holds a B-spline, which has no value beyond the bounds that it was fitted with."""
+    return any(called(node) == "bs" for factor in term.factors.values() for node in _learners(factor.tree))
 
 
 def _classified(factor: Expression) -> Expression:
     """What a factor would make into classes: the argument of ``C(...)``, or else itself."""
-    node: Any = factor.tree
-    inner = node.args[0] if called(node) == "C" else node
+    node = factor.tree
+    inner = node.args[0] if isinstance(node, ast.Call) and called(node) == "C" else node
     return Expression(source(inner), stateful=True)
 
 
 def _learn_state(factor: Expression, rows: pd.DataFrame, clean: pd.DataFrame) -> dict[str, Any]:
-    """What scale(), poly() and their like take from the rows that have all of the factor's columns."""
+    """What scale(), poly() and their like learn from the data, such as a mean and an sd.
+
+    `rows` are those that have all of the factor's columns, as the user gave them, and `clean` the same rows as
+    conformed.
+    """
     for node in _learners(factor.tree):
         if called(node) == "C" or _learners(node.args[0]):
             continue
@@ -76,12 +97,12 @@ def _learn_state(factor: Expression, rows: pd.DataFrame, clean: pd.DataFrame) ->
 
 
 class FixedTerms:
-    """Learnt from the fitted rows, and then applied unchanged to any others.
+    """The fixed terms, learnt from the fitted rows and then applied unchanged to any others.
 
     Attributes
     ----------
     names : list of str
-        Of the matrix's columns.
+        The names of the matrix's columns.
     needs : dict
         For each term's label, the data columns that it reads.
     intercept : list of int
@@ -90,6 +111,7 @@ class FixedTerms:
 
     def __init__(self, terms: Sequence[Term], table: Table) -> None:
         self.needs = {term.label: term.columns for term in terms}
+        self._bounded = {term.label for term in terms if _has_bounds(term)}
         factors = {f.code: (label, f) for term in terms for label, f in term.factors.items()}
         frame, wanted = table.covariates, list(dict.fromkeys(name for term in terms for name in term.columns))
         check_columns(frame, wanted, "The formula")
@@ -97,7 +119,7 @@ class FixedTerms:
         self._covariates = {name: learn(frame[name], name in named) for name in wanted}
         clean, gaps, _ = self._conform(table, wanted)
         state: dict[str, Any] = {}
-        widths: dict[str, int] = {}
+        widths: dict[str, int] = {}  # each factor's number of levels, to refuse a huge matrix before building it
         for label, factor in factors.values():
             complete = ~any_of([gaps[name] for name in factor.columns], len(frame))
             if not complete.any():
@@ -116,11 +138,22 @@ class FixedTerms:
         self.names: list[str] = []
         self.intercept: list[int] = []
         self._columns: dict[str, list[int]] = {}
-        self._computed: list[tuple[Expression, pd.Index]] = []
+        self._computed_classes: list[tuple[Expression, pd.Index]] = []
         if terms:
             self._learn_columns(terms, factors, clean, state)
 
-    def _learn_columns(self, terms: Sequence[Term], factors: Any, clean: pd.DataFrame, state: Any) -> None:
+    def _learn_columns(
+        self,
+        terms: Sequence[Term],
+        factors: dict[str, tuple[str, Expression]],
+        clean: pd.DataFrame,
+        state: dict[str, Any],
+    ) -> None:
+        """Have formulaic lay out the matrix, and record its columns' names and which belong to each term.
+
+        `factors` maps each factor's code to its label and expression. The levels of computed factors, such as C(x > 0),
+        are kept too, so that `matrix` can report a level that the fitted rows lack.
+        """
         coded = [_product(term.factors.values()) for term in terms]
         self._spec = _materialise(coded, clean, "the fixed terms", transform_state=state).model_spec
         codes = "|".join(map(re.escape, sorted(factors, key=len, reverse=True))) or "$^"
@@ -138,11 +171,14 @@ class FixedTerms:
             if levels is not None and factor.name is None:
                 if _learners(_classified(factor).tree):
                     raise InputError(f"{label} makes classes of a learnt transformation. Compute them as a column.")
-                self._computed.append((Expression(_classified(factor).text), pd.Index(levels)))
-        self._sound = {name: column.iloc[0] for name, column in clean.items()}  # has only known levels
+                self._computed_classes.append((Expression(_classified(factor).text), pd.Index(levels)))
+        self._first_row = {name: column.iloc[0] for name, column in clean.items()}  # replaces rows with unseen levels
 
     def _conform(self, table: Table, wanted: Collection[str]) -> tuple[pd.DataFrame, dict[str, Bools], list[Fault]]:
-        """The columns in their fitted types, with stand-ins for what is missing, unusable or not wanted."""
+        """A clean table, where each column is missing, and the faults of unusable values.
+
+        The columns have their fitted types, with stand-ins for what is missing, unusable or not `wanted`.
+        """
         frame = table.covariates
         columns, gaps, faults = {}, {}, []
         for name, covariate in self._covariates.items():
@@ -162,18 +198,18 @@ class FixedTerms:
         if not (chosen and len(frame)):
             return X, []
         clean, gaps, faults = self._conform(table, wanted)
-        for expression, levels in self._computed:
+        for expression, levels in self._computed_classes:
             values = expression.evaluate(clean).set_axis(frame.index)
             absent = any_of([gaps[name] for name in expression.columns], len(X))
             faults.append(unseen(values, (match(levels, values) < 0) & ~absent, levels, table.raster))
             for name in expression.columns if faults[-1].rows.any() else ():
-                clean.loc[faults[-1].rows, name] = self._sound[name]
+                clean.loc[faults[-1].rows, name] = self._first_row[name]
         whole = np.asarray(_materialise(self._spec, clean, "the fixed terms") if wanted else np.ones_like(X), float)
         for label, columns in chosen.items():
             block = whole[:, self._columns[label]]
             absent = any_of([gaps[name] for name in columns], len(X))
             broken = ~np.isfinite(block).all(axis=1) & ~absent
-            remedy = _BEYOND if "bs(" in label else "Correct the data or the term."
+            remedy = _BEYOND if label in self._bounded else "Correct the data or the term."
             faults.append(Fault(broken, "invalid", f"{label} is not a finite number", remedy))
             X[:, self._columns[label]] = np.where((absent | broken)[:, None], 0.0, block)
         if table.effects is None:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
 import spdekit as sk
+from spdekit.common.notices import held_back
 
 N = 36
 
@@ -296,3 +297,24 @@ def test_a_factor_with_one_level_warns():
     with pytest.warns(sk.SpdekitWarning, match="soil has no effect"):
         fit = sk.Model("z ~ soil").fit(data)
     assert list(fit.fixed.index) == ["Intercept"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_levels_that_the_formula_leaves_out_give_an_error_and_no_warning(data):
+    with pytest.raises(sk.InputError, match="'soil' has the level 'sand'"):
+        fit("C(soil, levels=['clay', 'peat'])", data)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_stand_in_that_makes_an_unseen_level_gives_no_warning(data):
+    data = data.assign(a=np.tile([1.0, 2.0], N // 2), b=np.tile([10.0, 20.0], N // 2))
+    fitted = fit("C(a + b, Sum)", data)
+    # The missing a is filled with 1, and no fitted row has the sum 21.
+    with held_back():
+        found = fitted.predict(pd.DataFrame({"a": [2, np.nan, 1], "b": [20, 20, 10]}))["mean"]
+    assert_allclose(found, [data.y[1::2].mean(), np.nan, data.y[::2].mean()])
+
+
+def test_only_a_spline_is_told_to_widen_its_bounds(data):
+    with pytest.raises(sk.InputError, match="Correct the data or the term"):
+        fit("log(abs(v))", data.assign(v=np.arange(N)))
