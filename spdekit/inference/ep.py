@@ -1,8 +1,12 @@
-"""Corrects the slope of the Laplace approximation to log p(θ | y), by expectation propagation at its mode.
+"""Corrects the slope of the Laplace approximation to log p(θ | y), by expectation propagation (EP) at its mode.
 
 With binary data or small counts the Laplace approximation overstates ranges and understates sds, by up to a third of a
-posterior sd. That error is smooth in θ, so its gradient at one point removes most of it. Expectation propagation gives
-that gradient far more accurately, for a few more factorisations.
+posterior sd. That error is smooth in θ, so its gradient at one point removes most of it. EP gives that gradient far
+more accurately, for a few more factorisations.
+
+Both methods replace each log likelihood by a quadratic in η, which EP calls a site. Laplace matches the derivatives at
+the mode. EP adjusts each site until η has the mean and variance that it would have with that one true likelihood put
+back.
 """
 
 from __future__ import annotations
@@ -16,21 +20,28 @@ from spdekit.inference.laplace import Laplace, Point
 from spdekit.inference.system import System
 
 MAX_SWEEPS = 12
-DAMPING = 0.85
+DAMPING = 0.85  # the share of each update that is made; all sites move at once, and could overshoot together
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 
 
 class _Sites:
-    """Each log likelihood replaced by νη - τη²/2, at first as by Laplace, and the Gaussian that they give."""
+    """The sites νu - τu²/2, where u is η less its value at the mode, and the Gaussian posterior of x that they give.
+
+    They start as the quadratics of the Laplace approximation.
+    """
 
     def __init__(self, laplace: Laplace, peak: Point, threads: int) -> None:
         self._laplace, self._system, self._problem = laplace, laplace.system, laplace.system.problem
         self._A, self._threads, self._origin = laplace.newton.A, threads, laplace.mode.eta
-        self._tau, self._nu = laplace.mode.W, laplace.mode.derivatives[0]  # in η less its mode
+        self._tau, self._nu = laplace.mode.W, laplace.mode.derivatives[0]
         self._set(laplace.mode.x, peak.covariance)
 
     def _set(self, x: Floats, covariance: Floats) -> None:
-        """Take on a Gaussian, and weigh nodes on its marginals by what the true likelihoods add to the sites."""
+        """Adopt the Gaussian with mean x and this covariance, and find each η's distribution under its true likelihood.
+
+        That distribution is held as Gauss-Hermite nodes on the Gaussian marginal of η, weighted by the ratio of the
+        true likelihood to the site.
+        """
         self._x, self._covariance = x, covariance
         self._mean = self._A @ x + self._problem.offset - self._origin
         self._variance = np.maximum(self._system.sandwich.diagonal(self._A.data, covariance, self._A.data), 1e-200)
@@ -41,17 +52,18 @@ class _Sites:
 
     def sweep(self) -> None:
         """Move every site towards matching the mean and variance under its true likelihood."""
-        first = _NODES @ self._weights
-        ratio = np.clip(_NODES**2 @ self._weights - first**2, 0.3, 3)
+        # Those two moments, relative to the current marginal: the shift in sds, and the ratio of the variances.
+        shift = _NODES @ self._weights
+        ratio = np.clip(_NODES**2 @ self._weights - shift**2, 0.3, 3)
         change = DAMPING * (1 / ratio - 1) / self._variance
         self._tau = self._tau + change
-        self._nu = self._nu + change * self._mean + DAMPING * first / ratio / np.sqrt(self._variance)
+        self._nu = self._nu + change * self._mean + DAMPING * shift / ratio / np.sqrt(self._variance)
         factor = self._system.factorise(self._laplace.q, self._A.data, self._tau, self._threads)
         x = factor.solve(self._A.T @ (self._nu + self._tau * (self._origin - self._problem.offset)))
         self._set(x + factor.reach(self._problem.constraints.e), factor.inverse())
 
     def gradient(self) -> Floats:
-        """Of log p(y | θ) by the natural hyperparameters: the posterior mean of the gradient of log p(x, y | θ)."""
+        """The gradient of log p(y | θ) by h, as the posterior mean of the gradient of log p(x, y | θ)."""
         laplace, problem, result = self._laplace, self._problem, np.zeros(len(self._laplace.h))
         for block, state, positions in zip(problem.blocks, laplace.states, self._system.positions, strict=True):
             if laplace.varies(block.slots):
@@ -70,11 +82,16 @@ class _Sites:
 
 
 def correction(system: System, peak: Point, root: Floats, threads: int) -> Floats:
-    """What to add to the gradient by z, where θ = mode + root z. Zero if there is no error, or no reliable estimate."""
+    """What to add to the gradient of the log density by z, where θ = mode + root z.
+
+    It is zero for Gaussian data, which need no correction. It is also zero where EP is not reliable: for heavy-tailed
+    families, and when the sweeps fail or do not settle.
+    """
     problem, none = system.problem, np.zeros(len(root))
     if problem.quadratic or any(part.likelihood.heavy_tailed for part in problem.likelihoods):
         return none
     hyper, previous = problem.hyper, none
+    # EP's gradient of log p(y | θ), plus this, is how far its gradient of log p(θ, y) exceeds Laplace's.
     baseline = hyper.log_prior(peak.theta)[1] - peak.gradient
     try:
         with np.errstate(all="ignore"):
@@ -91,6 +108,10 @@ def correction(system: System, peak: Point, root: Floats, threads: int) -> Float
 
 
 def tilt(slope: Floats, z: Floats) -> Floats:
-    """The change in log density at z. It levels off in the tails, and never moves θ by more than the design covers."""
+    """What to add to the log density at each row of z, given the `slope` from `correction`.
+
+    Near the mode this is z·slope, with the slope limited to length 1 so that the posterior moves by at most one sd and
+    stays among the evaluated points. It levels off in the tails, of which a slope at the mode says little.
+    """
     size = float(np.linalg.norm(slope))
     return 3 * min(size, 1.0) * np.tanh(z @ slope / (3 * size)) if size else np.zeros(len(z))

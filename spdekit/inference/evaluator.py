@@ -1,11 +1,11 @@
-"""Evaluates points in θ: one after another, on threads, or on an executor."""
+"""Evaluates the Laplace approximation at values of θ: one after another, on threads, or on an executor."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
@@ -13,6 +13,9 @@ from spdekit.inference.laplace import Laplace, Point
 from spdekit.inference.remote import Remote
 from spdekit.inference.system import System
 from spdekit.linalg import blas_threads
+
+if TYPE_CHECKING:
+    from spdekit.typing import Executor
 
 # Below this much work a point is mostly Python, which threads cannot share. Above this many entries of the factor,
 # several factors at once take too much memory, and the threads work within one factorisation instead.
@@ -23,6 +26,7 @@ WORK_FOR_A_TASK = 2e8
 MOST_POINTS_IN_A_TASK = 4
 
 Job = tuple[Floats, Floats | None]  # θ, and where its Newton iteration starts
+_Outcome = TypeVar("_Outcome", bound=Point | None)
 
 
 def evaluate(system: System, job: Job, threads: int = 1, information: bool = False) -> Point:
@@ -36,21 +40,29 @@ def _attempt(system: System, job: Job, threads: int = 1, information: bool = Fal
         return None
 
 
-def _remote(system: System, jobs: Sequence[Job]) -> list[Point | None]:
+def _attempt_batch(system: System, jobs: Sequence[Job]) -> list[Point | None]:
     with blas_threads(1):
         return [_attempt(system, job) for job in jobs]
 
 
 class Evaluator:
-    """A point that cannot be computed comes back as None. `tick` is called once for each point."""
+    """Computes `Point`s for the optimiser and the rules of integration, and counts them.
+
+    A point that cannot be computed comes back as None. `tick` is called once for each point, to show progress.
+    """
 
     def __init__(
-        self, system: System, threads: int = 1, executor: Any = None, tick: Callable[[], Any] | None = None
+        self,
+        system: System,
+        threads: int = 1,
+        executor: Executor | None = None,
+        tick: Callable[[], object] | None = None,
     ) -> None:
         self.system, self.threads, self._executor, self._tick = system, threads, executor, tick
         self.count = 0
+        self._workers: Remote | None = None
 
-    def _counted(self, point: Any) -> Any:
+    def _counted(self, point: _Outcome) -> _Outcome:
         self.count += 1
         if self._tick is not None:
             self._tick()
@@ -61,21 +73,22 @@ class Evaluator:
         return self._counted(evaluate(self.system, (theta, None), self.threads, information=True))
 
     def next(self, theta: Floats, near: Point) -> Point | None:
-        """A point with its information matrix."""
+        """A point with its information matrix, with Newton's iteration started from what a `near` point predicts."""
         return self._counted(_attempt(self.system, (theta, near.start(theta)), self.threads, information=True))
 
-    @cached_property
-    def _workers(self) -> Remote:
-        return Remote(self._executor, self.system)
-
-    def _elsewhere(self, jobs: Sequence[Job]) -> list[Point | None]:
+    def _on_executor(self, executor: Executor, jobs: Sequence[Job]) -> list[Point | None]:
+        if self._workers is None:  # the system is sent only once, and only if it is needed
+            self._workers = Remote(executor, self.system)
         size = int(min(max(WORK_FOR_A_TASK // self.system.work, 1), MOST_POINTS_IN_A_TASK))
-        with self._workers.submit(_remote, [jobs[at : at + size] for at in range(0, len(jobs), size)]) as futures:
+        with self._workers.submit(
+            _attempt_batch, [jobs[at : at + size] for at in range(0, len(jobs), size)]
+        ) as futures:
             return [self._counted(point) for future in futures for point in future.result()]
 
     def many(self, jobs: Sequence[Job]) -> list[Point | None]:
+        """A point for each job, in order and without information matrices. They run in parallel where that pays."""
         if self._executor is not None and len(jobs) > 1:
-            return self._elsewhere(jobs)
+            return self._on_executor(self._executor, jobs)
         analysis = self.system.analysis
         work = analysis.flops + 100 * self.system.problem.A.base.nnz
         workers = min(self.threads, len(jobs), int(2 * MOST_ENTRIES_FOR_THREADS // analysis.nnz))

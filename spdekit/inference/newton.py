@@ -18,10 +18,20 @@ MAX_FACTORISATIONS = 60
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """x and η at the mode, the likelihood's three derivatives there, and the factorised H = Q + AᵀWA.
+    """The mode of p(x | θ, y), and the precision of the Gaussian approximation there.
 
-    H is that of the point one last, tiny step earlier. `lag` is that step in η. Where a heavy-tailed family's curvature
-    is floored, all of these have the floored one, and `exact` is the mode with the true one, which says how x moves.
+    Attributes
+    ----------
+    x, eta : (n,), (m,)
+    derivatives : (3, m)
+        ℓ′, ℓ″ and ℓ‴ at the mode.
+    factor, W
+        The factorised H = Q + AᵀWA, and its W. To save a factorisation, they date from before the last, tiny step.
+    lag : (m,) or 0
+        That last step in η, with which log|H| can be corrected.
+    exact : Mode or None
+        Set where `Problem.floor` has replaced ℓ″. `derivatives`, `factor` and `W` then use the stand-in, and this is
+        the same mode with the true ℓ″, which is what determines how x moves with θ.
     """
 
     x: Floats
@@ -42,10 +52,11 @@ class Newton:
         self.At = self.A.T
 
     def objective(self, x: Floats, eta: Floats) -> float:
+        """log p(x | θ, y), up to a constant."""
         return self._problem.log_likelihoods(eta, self._h).sum() - x @ self._system.times(self._q, x) / 2
 
     def solve(self, start: Floats | None) -> Mode:
-        """`start` must satisfy the constraints. A poor one costs time, not the answer."""
+        """The mode. `start` must satisfy the constraints; if the iteration fails from there, it starts afresh."""
         if self._problem.quadratic:
             return self._finish(*self._linearised(), 0.0)
         if start is not None:
@@ -54,6 +65,7 @@ class Newton:
         return self._floored(self._iterate(self._linearised()[0]))
 
     def _floored(self, mode: Mode) -> Mode:
+        """The mode with H factorised again for the stand-in of `Problem.floor`, if the model needs one."""
         floor = self._problem.floor(mode.derivatives)
         if floor is None:
             return mode
@@ -63,7 +75,10 @@ class Newton:
         return Mode(mode.x, mode.eta, derivatives, factor, -floored, exact=mode)
 
     def _linearised(self) -> tuple[Floats, Conditioned, Floats]:
-        """The mode when each log likelihood is replaced by its expansion around the observation's own guess."""
+        """x, the factor and W when each log likelihood is replaced by a quadratic around that observation's guess at η.
+
+        This is the mode itself for Gaussian data, and a starting point otherwise.
+        """
         problem = self._problem
         first, second, _ = problem.derivatives(problem.guess, self._h)
         W = np.abs(second)
@@ -76,6 +91,7 @@ class Newton:
         return Mode(x, eta, self._problem.derivatives(eta, self._h), factor, W, lag)
 
     def _iterate(self, x: Floats) -> Mode:
+        """Newton steps from x. Each pass of the outer loop factorises H, and the inner loop reuses that factor."""
         eta = self.A @ x + self._problem.offset
         derivatives = self._problem.derivatives(eta, self._h)
         for _ in range(MAX_FACTORISATIONS):
@@ -101,7 +117,11 @@ class Newton:
         )
 
     def _curvature(self, derivatives: Floats) -> tuple[Conditioned, bool]:
-        """The factorised H, or one with |W| where a likelihood that is not log-concave makes H indefinite."""
+        """The factorised H, and whether it is the true one.
+
+        A likelihood that is not log-concave can make H indefinite away from the mode. |W| then takes the place of W,
+        which still gives a step uphill.
+        """
         W = -derivatives[1]
         try:
             return self._system.factorise(self._q, self.A.data, W, self._threads), True
@@ -111,13 +131,18 @@ class Newton:
         return self._system.factorise(self._q, self.A.data, np.abs(W), self._threads), False
 
     def _step(self, factor: Conditioned, x: Floats, derivatives: Floats) -> tuple[Floats, Floats, float]:
-        """The step in x and in η, and its size, which does not depend on the units of η."""
+        """The Newton step in x, the same step in η, and its size.
+
+        The size is the largest relative change that the step would make to W. That measures how far the log likelihood
+        is from quadratic over the step, and does not depend on the units of η.
+        """
         step = factor.solve(self.At @ derivatives[0] - self._system.times(self._q, x))
         change = self.A @ step
         W = np.abs(derivatives[1])
         return step, change, np.max(np.abs(derivatives[2] * change) / (W + 0.01 * W.mean() + 1e-300))
 
     def _backtrack(self, x: Floats, eta: Floats, step: Floats, change: Floats) -> float:
+        """The first of the step lengths 1, ½, ¼, ... that does not lower the objective by more than rounding."""
         before = self.objective(x, eta)
         for length in 0.5 ** np.arange(50):
             if self.objective(x + length * step, eta + length * change) >= before - 1e-12 * abs(before):

@@ -1,4 +1,15 @@
-"""A latent Gaussian model, as arrays: η = A(θ) x + offset, x ~ N(0, Q(θ)⁻¹) in blocks, y ~ p(y | η, θ) in parts."""
+"""A latent Gaussian model, as arrays: η = A(θ) x + offset, x ~ N(0, Q(θ)⁻¹) in blocks, y ~ p(y | η, θ) in parts.
+
+The whole of `inference` uses this notation:
+
+    x           the n latent values: every random effect's values, and then the fixed effects
+    η           the linear predictor, with a value for each of the m observations
+    θ           the d estimated hyperparameters, on unbounded internal scales such as log(range)
+    h           all hyperparameters, fixed ones too, on their natural scales. A slot is a position in h
+    ℓ′, ℓ″, ℓ‴  the derivatives of each observation's log likelihood ℓ by its η
+    W           -ℓ″, which is the precision of the noise for Gaussian data
+    H, Σ        Q + AᵀWA, the precision of x given θ and y, and its inverse under the constraints
+"""
 
 from __future__ import annotations
 
@@ -41,15 +52,16 @@ class LikelihoodBlock:
     slots: slice
 
     def given(self, h: Floats) -> dict[str, Any]:
-        """The keyword arguments of the family's methods."""
+        """The keyword arguments of the family's methods: its hyperparameters, and data columns such as trials."""
         return {**by_name(self.likelihood.declared, h[self.slots]), **self.columns}
 
 
 @dataclass(frozen=True, eq=False)
 class DesignBlock:
-    """A term whose entries of A depend on θ: in each of its `columns` they are multiplied by a loading.
+    """A term whose entries of A depend on θ, such as a copy with an estimated scale.
 
-    The loadings are the product of the `factors`, each of which comes with the slots of its hyperparameters.
+    Each of its `columns` of A is multiplied by a number, called a loading. The loadings are the product of the
+    `factors`, each of which comes with the slots of its hyperparameters.
     """
 
     columns: slice
@@ -88,7 +100,21 @@ def design_at(blocks: Mapping[str, DesignBlock], A: ScaledMatrix, h: Floats) -> 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The last block holds the fixed effects, and may be empty. Each of A's parts has its block in `designs`."""
+    """All that the engine knows of a model and its data.
+
+    Attributes
+    ----------
+    A, offset : (m, n), (m,)
+        The design matrix is a constant base, plus a named part for each term that depends on θ.
+    blocks
+        The diagonal blocks of Q, one for each effect. The last holds the fixed effects, and may be empty.
+    likelihoods
+        The groups of observations, in the order of A's rows.
+    designs
+        For each named part of A, how it depends on θ.
+    hyper
+        The map from θ to h, and the prior of θ.
+    """
 
     A: ScaledMatrix
     offset: Floats
@@ -103,6 +129,7 @@ class Problem:
 
     @property
     def quadratic(self) -> bool:
+        """Whether every log likelihood is quadratic in η, as for Gaussian data. The approximation is then exact."""
         return all(part.likelihood.quadratic for part in self.likelihoods)
 
     @cached_property
@@ -135,10 +162,11 @@ class Problem:
         return result
 
     def floor(self, derivatives: Floats) -> tuple[Floats, Floats, Floats] | None:
-        """A negative stand-in for ℓ″ of heavy-tailed families, and its derivatives by ℓ′ and ℓ″; else None.
+        """A stand-in for ℓ″ that keeps W positive, and its derivatives by ℓ′ and by ℓ″. None if none is needed.
 
-        Between two conflicting observations their true curvatures cancel the prior's, and the variance would explode.
-        The stand-in (ℓ″ - √(ℓ″² + ℓ′⁴ / 100)) / 2 is smooth, free of units, and close to ℓ″ for all but outliers.
+        With a heavy-tailed family, an outlier has a negative W. That can cancel the prior's precision, as it does
+        between two conflicting observations, and the variance would explode. The stand-in (ℓ″ - √(ℓ″² + ℓ′⁴ / 100)) / 2
+        is smooth, free of units, and close to ℓ″ for all but outliers. Rows of other families keep their ℓ″.
         """
         heavy = [part.rows for part in self.likelihoods if part.likelihood.heavy_tailed]
         if not heavy or (len(self.blocks) == 1 and len(self.offset) >= 20 * self.n):  # a large regression is safe

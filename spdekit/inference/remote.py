@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from spdekit.typing import Executor
 
 
 class _Parcel:
@@ -31,7 +34,7 @@ class Remote:
     no place to keep anything, so there it goes with every task.
     """
 
-    def __init__(self, executor: Any, shared: Any) -> None:
+    def __init__(self, executor: Executor, shared: object) -> None:
         self._executor, self._shared = executor, _Parcel(shared)
         self._options = {"pure": False} if hasattr(executor, "scatter") else {}  # a pure task's arguments are hashed
         if self._options:

@@ -1,4 +1,8 @@
-"""The posterior precision H = Q + AᵀWA on one fixed pattern, analysed once."""
+"""Assembling and factorising the posterior precision H = Q + AᵀWA.
+
+Its sparsity pattern depends on neither θ nor x. So the ordering and the symbolic factorisation are done once, and a
+symmetric matrix is passed around as just the vector of its values on that pattern.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +18,7 @@ MAX_DENSE_ENTRIES = 30_000_000
 
 
 def _pattern(problem: Problem, extra: tuple[Ints, Ints] | None) -> Pattern:
+    """The entries of AᵀA and of Q, and those at which Σ will be wanted, since it is computed only on this pattern."""
     entries = [pairs(problem.A.base)] + ([] if extra is None else [extra])
     for block in problem.blocks:
         start, prior = block.columns.start, block.field.pattern
@@ -26,7 +31,17 @@ def _pattern(problem: Problem, extra: tuple[Ints, Ints] | None) -> Pattern:
 
 
 class System:
-    """Assembles and factorises H. `extra` names further entries at which its inverse will be wanted."""
+    """Assembles and factorises H. `extra` has the rows and columns of further entries at which Σ will be wanted.
+
+    Attributes
+    ----------
+    pattern, analysis
+        The sparsity pattern of H, and its symbolic factorisation.
+    sandwich
+        Computes AᵀWA and the diagonal of AΣAᵀ on that pattern.
+    positions : list of int arrays
+        For each block of Q, where its values are among those of H.
+    """
 
     def __init__(self, problem: Problem, solver: str = "auto", extra: tuple[Ints, Ints] | None = None) -> None:
         self.problem = problem
@@ -41,7 +56,7 @@ class System:
 
     @property
     def work(self) -> float:
-        """A point's cost, in units of about a nanosecond on a laptop. Counted, not timed, so that fits repeat."""
+        """The cost of evaluating one θ, in about nanoseconds on a laptop. Counted, not timed, so that fits repeat."""
         sparse = 60 * self.analysis.nnz + 30 * self.problem.A.base.nnz
         return (self.analysis.flops / 10 + sparse + 1e6) * (1 if self.problem.quadratic else 2)
 
@@ -53,10 +68,11 @@ class System:
         return q
 
     def times(self, q: Floats, x: Floats) -> Floats:
+        """Qx, where `q` holds Q on H's pattern."""
         return multiply(self.pattern, q, x)
 
     def factorise(self, q: Floats, data: Floats, W: Floats, threads: int) -> Conditioned:
-        """H under the constraints, where the design matrix holds `data`."""
+        """The factorised H under the constraints. `q` holds the values of Q, and `data` the stored entries of A."""
         values = q.copy()
         self.sandwich.add_normal(data, W, values)
         pins = np.concatenate(self._pins)
@@ -64,7 +80,12 @@ class System:
         return Conditioned(self.analysis, values, self.problem.constraints, pins, stiffness, threads)
 
     def _stiffness(self, q: Floats, values: Floats) -> Floats:
-        """Any stiffness is exact, but one near the data's precision for a flat direction loses fewest digits."""
+        """How much to add to the diagonal of H at each pin.
+
+        With an intrinsic prior, H may be singular but for the constraints. `Conditioned` then raises a few diagonal
+        entries, the pins, and takes that out again exactly. Any amount gives the same answer in exact arithmetic.
+        Fewest digits are lost with about the precision that the data give to a direction in which the prior is flat.
+        """
         total = values[self.pattern.diagonal]
         from_data = np.abs(total - q[self.pattern.diagonal])
         return np.concatenate(

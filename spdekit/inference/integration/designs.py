@@ -1,4 +1,7 @@
-"""Where p(θ | y) is evaluated around its mode, in coordinates z in which it is roughly standard normal."""
+"""The designs: sets of points around the mode at which p(θ | y) is evaluated.
+
+They are laid out in coordinates z in which the posterior is roughly standard normal: θ = peak.theta + root z.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +22,9 @@ class EvaluatedPoints:
     Attributes
     ----------
     z, heights, slopes : (K, d), (K,), (K, d)
-        The points, and the log density relative to the mode's and its gradient by z.
+        Each point's coordinates, its log density less that of the mode, and the gradient of that by z.
     log_weights : (K,)
-        Of the design's own quadrature rule.
+        The weights of the design's own quadrature rule: the height plus the log of the volume that a point stands for.
     spacing : float
         The distance between neighbours.
     complete : bool
@@ -40,13 +43,19 @@ class EvaluatedPoints:
 def build(
     points: list[Point], z: Floats, root: Floats, log_volumes: Floats, spacing: float, complete: bool
 ) -> EvaluatedPoints:
+    """A design from its points, the first of which is the mode, and the log of the volume that each stands for."""
     heights = np.array([point.log_density for point in points]) - points[0].log_density
     slopes = np.array([point.gradient for point in points]) @ root
     return EvaluatedPoints(points, z, heights, slopes, heights + log_volumes, spacing, complete)
 
 
 def factorial(d: int) -> Floats:
-    """A two-level design of resolution V, from the Walsh functions whose products in fours never cancel."""
+    """A fractional factorial design of resolution V: some corners of the cube {-1, 1}^d, as rows.
+
+    No product of four or fewer distinct columns is constant, so these corners have the same moments as all 2^d up to
+    the fourth. Each column is a Walsh function, named by an integer, and a product of columns is named by the XOR of
+    theirs. So each new column takes the least integer that is not the XOR of three or fewer earlier ones.
+    """
     chosen: list[int] = []
     barred = {0}
     while len(chosen) < d:
@@ -58,13 +67,17 @@ def factorial(d: int) -> Floats:
 
 
 def composite(evaluator: Evaluator, peak: Point, root: Floats) -> EvaluatedPoints:
-    """A central composite design on the sphere of radius √(d + 2), where it best matches a normal's fourth moments."""
+    """A central composite design: the mode, two points on each axis, and the corners from `factorial`.
+
+    All but the mode lie on the sphere of radius √(d + 2), where the design best matches a normal's fourth moments.
+    """
     d = len(root)
     radius = np.sqrt(d + 2)
     shell = radius * np.vstack([np.eye(d), -np.eye(d), *([factorial(d) / np.sqrt(d)] if d > 1 else [])])
     thetas = peak.theta + shell @ root
     found = evaluator.many([(theta, peak.start(theta)) for theta in thetas])
     kept = np.array([point is not None for point in found])
+    # These weights give a standard normal its variance. Dividing them by its density, below, makes them volumes.
     log_volumes = np.log([2 / (d + 2), *[d / (d + 2) / len(shell)] * kept.sum()])
     z = np.vstack([np.zeros(d), shell[kept]])
     points = [peak, *(point for point in found if point is not None)]
@@ -72,7 +85,7 @@ def composite(evaluator: Evaluator, peak: Point, root: Floats) -> EvaluatedPoint
 
 
 def probed(design: EvaluatedPoints, evaluator: Evaluator, root: Floats, probes: Floats) -> EvaluatedPoints:
-    """The design with further points, which start with little weight."""
+    """The design with the points `probes` added. Each gets the volume of the last point, and so little weight."""
     peak = design.points[0]
     found = evaluator.many([(theta, peak.start(theta)) for theta in peak.theta + probes @ root])
     kept = [k for k, point in enumerate(found) if point is not None]
@@ -83,12 +96,14 @@ def probed(design: EvaluatedPoints, evaluator: Evaluator, root: Floats, probes: 
 
 
 def lattice(evaluator: Evaluator, peak: Point, root: Floats, step: float, depth: float, budget: int) -> EvaluatedPoints:
-    """Flood a lattice outwards from the mode, as far as the log density stays within `depth` of its top.
+    """A grid that grows outwards from the mode, as far as the log density stays within `depth` of its highest value.
 
     The lattice is A*d (hexagonal, body-centred cubic, ...), which integrates as well as a square grid of this `step`
-    with fewer points. Gradients foretell each neighbour's height, so few points are spent beyond the edge.
+    with fewer points. Each round evaluates the neighbours of the last round's points, highest first and up to `budget`
+    points in all. Gradients predict each neighbour's height, so few points are spent beyond the edge.
     """
     d = len(root)
+    # The rows of `basis` span the lattice. `moves` lead to a site's neighbours, in whole multiples of those rows.
     basis = step * np.sqrt(2) * np.linalg.cholesky(np.eye(d) - 1 / (d + 1))
     moves = np.unique(np.vstack([np.eye(d), -np.eye(d), np.ones(d), -np.ones(d)]).astype(int), axis=0)
     offsets = moves @ basis
@@ -96,19 +111,21 @@ def lattice(evaluator: Evaluator, peak: Point, root: Floats, step: float, depth:
     found: dict[tuple[int, ...], Point | None] = {(0,) * d: peak}
     frontier, top, complete = [(0,) * d], peak.log_density, True
     while frontier:
-        foretold: dict[tuple[int, ...], tuple[float, Point]] = {}
+        predicted: dict[tuple[int, ...], tuple[float, Point]] = {}  # a site's height, and the point it came from
         for site in frontier:
             point = found[site]
             assert point is not None
+            # Along the tangent, less half of what a standard normal would curve down, to err towards evaluating.
             heights = point.log_density + offsets @ (root @ point.gradient) - spacing**2 / 4
             for near, height in zip(map(tuple, (moves + site).tolist()), heights, strict=True):
-                if near not in found and height > foretold.get(near, (top - depth,))[0]:
-                    foretold[near] = (height, point)
-        sites = sorted(foretold, key=lambda site: -foretold[site][0])[: max(budget - len(found), 0)]
+                if near not in found and height > predicted.get(near, (top - depth,))[0]:
+                    predicted[near] = (height, point)
+        sites = sorted(predicted, key=lambda site: -predicted[site][0])[: max(budget - len(found), 0)]
         thetas = [peak.theta + np.array(site) @ basis @ root for site in sites]
-        jobs = [(theta, foretold[site][1].start(theta)) for site, theta in zip(sites, thetas, strict=True)]
+        jobs = [(theta, predicted[site][1].start(theta)) for site, theta in zip(sites, thetas, strict=True)]
         found.update(zip(sites, evaluator.many(jobs), strict=True))
-        complete &= all(found.get(site) is not None or height < top - 3 for site, (height, _) in foretold.items())
+        # A site that failed or did not fit in the budget matters only if it was predicted to be high.
+        complete &= all(found.get(site) is not None or height < top - 3 for site, (height, _) in predicted.items())
         reached = {site: point for site in sites if (point := found[site]) is not None}
         top = max([top, *(point.log_density for point in reached.values())])
         # A point well below the edge can still show the way back up onto a curved ridge.

@@ -16,14 +16,21 @@ SHARES = (0.2, 0.3, 0.5)  # of the points, in each round
 
 
 def _log_student(z: Floats, centre: Floats, root: Floats) -> Floats:
+    """The log density at each row of z of a multivariate t, whose scale matrix has the Cholesky factor `root`."""
     d, squares = len(centre), (np.linalg.solve(root, (z - centre).T) ** 2).sum(axis=0)
     constant = gammaln((DF + d) / 2) - gammaln(DF / 2) - d / 2 * np.log(DF * np.pi) - np.log(np.diag(root)).sum()
     return constant - (DF + d) / 2 * np.log1p(squares / DF)
 
 
 def sample(evaluator: Evaluator, composite: EvaluatedPoints, root: Floats, count: int) -> EvaluatedPoints:
-    """Each round's proposal has the moments found so far, and all points are weighted by the mixture of the rounds."""
+    """Evaluate `count` points, drawn in rounds from Student t proposals, and weight them as a design.
+
+    The first proposal has the mean and covariance that the `composite` design suggests, and each later one those of the
+    points so far. Every point is weighted against the mixture of all proposals, which keeps the weights from being
+    extreme where one proposal was too narrow. The result counts as complete if its effective sample size exceeds 50.
+    """
     peak, d = composite.points[0], len(root)
+    # One point of each ± pair. Its last coordinate gives the chi-squared variable that turns a normal into a t.
     normal = normal_points(2 * count, d + 1)[::2]
     standard = normal[:, :d] / np.sqrt(gammaincinv(DF / 2, ndtr(normal[:, d:])) / (DF / 2))
     z, log_weights = transport.draws(composite)

@@ -21,7 +21,11 @@ def _monomials(d: int) -> Ints:
 
 
 def _local_cubics(design: EvaluatedPoints, monomials: Ints) -> Floats:
-    """For each point, the higher terms of the cubic that best fits its neighbours' values and gradients."""
+    """The coefficients of the `monomials` in a cubic around each point, of shape (K, len(monomials)).
+
+    The constant and linear terms are the point's own height and slope. The others are fitted to the heights and slopes
+    of its neighbours by weighted least squares, with a ridge that draws them towards a standard normal's log density.
+    """
     z, (K, d) = design.z, design.z.shape
     gaussian = np.where((monomials[:, 2] == d) & (monomials[:, 0] == monomials[:, 1]), -0.5, 0.0)
     distances = ((z[:, None] - z) ** 2).sum(axis=2) / design.spacing**2
@@ -29,6 +33,7 @@ def _local_cubics(design: EvaluatedPoints, monomials: Ints) -> Floats:
     for k in range(K):
         near = np.flatnonzero((distances[k] > 0) & (distances[k] < 4.5))
         delta = np.hstack([z[near] - z[k], np.ones((len(near), 1))])
+        # Each monomial is a product abc. A neighbour gives one equation for its value, and d for its derivatives.
         a, b, c = delta[:, monomials.T].transpose(1, 0, 2)
         chosen = monomials.T[:, None, :] == np.arange(d)[:, None]
         by_slope = (b * c)[:, None] * chosen[0] + (a * c)[:, None] * chosen[1] + (a * b)[:, None] * chosen[2]
@@ -56,9 +61,11 @@ def _blend(
     monomials: Ints,
     spacing: float,
 ) -> tuple[Floats, Ints]:
-    """A partition of unity over the local cubics. Away from the design each turns linear, like a real tail.
+    """The interpolated log density at each row of `at`, and the number of the nearest point of the design.
 
-    Also gives the nearest point of the design.
+    It is a weighted mean of the nearby points' cubics, with weights that fall smoothly to zero with distance. Far from
+    its point, a cubic's third-order terms are damped, and it may rise neither much above its tangent plane nor above
+    its cap. So extrapolation cannot invent a peak.
     """
     K, d = z.shape
     result, distances, delta = np.empty(len(at)), np.empty(K), np.ones(d + 1)
@@ -94,6 +101,7 @@ def _blend(
 
 @kernel
 def _mixture_density(at: Floats, centres: Floats, shares: Floats, sd: float) -> Floats:
+    """The sum of normal densities around the `centres`, each multiplied by its share, at each row of `at`."""
     result = np.zeros(len(at))
     for s in range(len(at)):
         for k in range(len(centres)):
@@ -106,26 +114,30 @@ def _mixture_density(at: Floats, centres: Floats, shares: Floats, sd: float) -> 
 
 
 def draws(design: EvaluatedPoints) -> tuple[Floats, Floats, float]:
-    """Importance draws of z from a normal around every point, and log weights that sum to the density's integral.
+    """Importance draws of z from a normal around every point, their log weights, and a measure of disagreement.
 
-    Also gives the share of the mass that the interpolant puts in other cells than the grid's own weights do. Where that
-    is large the interpolant has failed, as on a cliff, and it only spreads each point's weight over its own cell.
+    The weights sum to the integral of the interpolated density. A point's cell is the region nearer to it than to any
+    other. The disagreement is roughly the share of the mass that the interpolant puts in other cells than the grid's
+    own weights do. Where it is large the interpolant has failed, as it does where the density drops abruptly. Each
+    cell's draws are then rescaled to the grid's own weight for that cell.
     """
     d = design.z.shape[1]
+    # The proposal is flatter than the posterior, so that the tails get draws too. Counts are even, for ± pairs.
     shares = np.exp(0.6 * (design.heights - design.heights.max()))
     counts = 2 * np.round(shares / shares.sum() * max(1500 * (d + 1), min(30 * len(shares), 15_000))).astype(int)
     centres, counts, sd = design.z[counts > 0], counts[counts > 0], 0.6 * design.spacing
     at = np.repeat(centres, counts, axis=0) + sd * normal_points(counts.sum(), d)
     monomials, near = _monomials(d), cdist(design.z, design.z) < 1.25 * design.spacing
+    # No cubic may rise much above the highest of its point's neighbours.
     caps = np.where(near, design.heights, -np.inf).max(axis=1) + 0.4
     cubics = _local_cubics(design, monomials)
     heights, cells = _blend(at, design.z, design.heights, design.slopes, caps, cubics, monomials, design.spacing)
     log_weights = heights - np.log(_mixture_density(at, centres, counts.astype(float), sd) + 1e-300)
     top = design.log_weights.max()
-    own, spread = np.exp(design.log_weights - top), np.bincount(cells, np.exp(log_weights - top), len(design.z))
+    by_grid, by_draws = np.exp(design.log_weights - top), np.bincount(cells, np.exp(log_weights - top), len(design.z))
     # Cell by cell the two differ by the curvature even when both are right, so compare them over neighbourhoods.
-    misplaced = np.abs(near @ (spread - own)).sum() / (near @ own).sum()
-    misplaced = max(misplaced / 3, abs(np.log(spread.sum() / own.sum())))
+    misplaced = np.abs(near @ (by_draws - by_grid)).sum() / (near @ by_grid).sum()
+    misplaced = max(misplaced / 3, abs(np.log(by_draws.sum() / by_grid.sum())))
     if misplaced > 0.1:
-        log_weights += np.log(own[cells] + 1e-300) - np.log(spread[cells] + 1e-300)
+        log_weights += np.log(by_grid[cells] + 1e-300) - np.log(by_draws[cells] + 1e-300)
     return at, log_weights, misplaced

@@ -1,9 +1,10 @@
 """A sampler that moves the hyperparameters and the whole latent field together.
 
-Write x = m(θ) + S(θ) z, where m and SSᵀ are the mean and covariance of the Laplace approximation. The posterior of
-(θ, z) is N(z; 0, I) times a weight that is nearly the Laplace approximation to p(θ | y). Proposing θ with z held
-carries the field along, and is accepted about as often however many unknowns there are. Elliptical slice steps, which
-need no new factorisation, then refresh z. For Gaussian data the weight is free of z, and one step refreshes it fully.
+Given x, θ is known so closely that alternating between the two hardly moves. So write x = m(θ) + S(θ) z, where m and
+SSᵀ are the mean and covariance of the Laplace approximation. The posterior of (θ, z) is N(z; 0, I) times a weight that
+is nearly the Laplace approximation to p(θ | y). A Metropolis step for θ with z held constant carries the field along,
+and is accepted about as often however many unknowns there are. Elliptical slice steps, which need no new factorisation,
+then update z. For Gaussian data the weight does not depend on z, so z is simply drawn afresh.
 """
 
 from __future__ import annotations
@@ -19,11 +20,15 @@ from spdekit.inference.integration.integral import Integral
 from spdekit.inference.laplace import Laplace, Point
 from spdekit.inference.system import System
 
-MOST_SLICES = 30
+MOST_SLICES = 30  # slice steps for each proposal of θ
 
 
 class _Whitening:
-    """The map from z to x at one θ. It is a fixed function of θ, as Newton's iteration always starts from the peak."""
+    """The map from z to x at one θ. `variance` is that of each η at the peak.
+
+    For the chain to be valid the map must depend on θ alone, and not on the chain's history. So Newton's iteration
+    always starts from what the peak predicts.
+    """
 
     def __init__(self, system: System, peak: Point, variance: Floats, theta: Floats) -> None:
         self.theta, self._problem = theta, system.problem
@@ -33,21 +38,25 @@ class _Whitening:
         self.mean = laplace.mean(variance)
         self._eta = self._A @ self.mean + self._problem.offset
         self._W = mode.W
-        self._force = system.times(laplace.q, self.mean)
-        self._constant = laplace.normaliser - (mode.factor.logdet + self.mean @ self._force) / 2
+        self._Qm = system.times(laplace.q, self.mean)
+        self._constant = laplace.normaliser - (mode.factor.logdet + self.mean @ self._Qm) / 2
 
     def images(self, z: Floats) -> Floats:
-        """For each column of z, a row of all that is linear in it: z, d = Sz, Ad and dᵀQm."""
+        """The image of each column of z, as a row: z, d = Sz, Ad and dᵀQm, end to end.
+
+        All four are linear in z. A slice step takes linear combinations of two values of z, so it can combine their
+        images and needs no further solve.
+        """
         d = self.factor.spread(z)
-        return np.vstack([z, d, self._A @ d, self._force @ d]).T.copy()
+        return np.vstack([z, d, self._A @ d, self._Qm @ d]).T.copy()
 
     def parts(self, image: Floats) -> tuple[Floats, Floats]:
-        """z and x."""
+        """The z and the x of an image."""
         size = self.factor.noise_size
         return image[:size], self.mean + image[size : size + len(self.mean)]
 
     def log_weight(self, tail: Floats) -> float:
-        """log p(θ, x, y) - log N(x; m, SSᵀ), from the end of an image."""
+        """log p(θ, x, y) - log N(x; m, SSᵀ). Only Ad and dᵀQm are read, so `tail` may be just the end of an image."""
         change = tail[-1 - len(self._eta) : -1]
         with np.errstate(all="ignore"):
             likelihood = self._problem.log_likelihoods(self._eta + change, self._laplace.h).sum()
@@ -70,7 +79,10 @@ class _Whitening:
 
 
 class Proposal:
-    """An independence proposal for θ: kernels on the Laplace posterior, some wide enough to cover what that misses."""
+    """An independence proposal for θ: a mixture of normals around 400 draws from the Laplace posterior.
+
+    A tenth of them are wide, to cover what that posterior misses. `root` is the Cholesky factor of its covariance.
+    """
 
     def __init__(self, integral: Integral, rng: np.random.Generator) -> None:
         draws, weights, d = integral.draws, integral.draw_weights, len(integral.mode)
@@ -92,42 +104,46 @@ class Proposal:
 def chain(
     system: System, peak: Point, integral: Integral, warmup: int, rng: np.random.Generator
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Endless (θ, x). The first `warmup` are the ones during which the sampler tunes itself."""
+    """Yields (θ, x) without end. The sampler tunes itself during the first `warmup` of them."""
     problem, d = system.problem, len(peak.theta)
     data = problem.design(problem.hyper.natural(peak.theta)).data
     variance = system.sandwich.diagonal(data, peak.covariance, data)
 
-    def frame_at(theta: Floats) -> _Whitening | None:
+    def whitening_at(theta: Floats) -> _Whitening | None:
         try:
             return _Whitening(system, peak, variance, theta)
         except (FitError, NotPositiveDefiniteError):
             return None
 
     proposal = Proposal(integral, rng)
-    frame = frame_at(proposal.draw(rng)) or _Whitening(system, peak, variance, peak.theta)
-    image = frame.images(rng.standard_normal((frame.factor.noise_size, 1)))[0]
-    weight, stride, slices, turn, step = frame.log_weight(image), 2.4 / np.sqrt(max(d, 1)), 8, 0.5, 0
-    jumps = 0.5  # the share of independent proposals that are accepted
+    whitening = whitening_at(proposal.draw(rng)) or _Whitening(system, peak, variance, peak.theta)
+    image = whitening.images(rng.standard_normal((whitening.factor.noise_size, 1)))[0]
+    weight, step = whitening.log_weight(image), 0
+    stride = 2.4 / np.sqrt(max(d, 1))  # of the random walk, in posterior sds
+    slices = 8
+    renewal = 0.5  # a running mean of the share of z's variance that one slice step replaces
+    jump_rate = 0.5  # a running mean of the share of independence proposals that are accepted
     while True:
         step += 1
-        # A random walk leaves wherever the proposal is too thin, and takes over where that is seldom accepted.
-        walking = rng.uniform() < (0.25 if jumps > 0.4 else 0.7)
-        theta = frame.theta + stride * proposal.root @ rng.standard_normal(d) if walking else proposal.draw(rng)
-        moved, accepted = frame_at(theta) if d else None, False
+        # Some steps are a random walk, which escapes from places that the independence proposal seldom visits. Most
+        # are, if that proposal is seldom accepted.
+        walking = rng.uniform() < (0.25 if jump_rate > 0.4 else 0.7)
+        theta = whitening.theta + stride * proposal.root @ rng.standard_normal(d) if walking else proposal.draw(rng)
+        moved, accepted = whitening_at(theta) if d else None, False
         if moved is not None:
-            carried = moved.images(frame.parts(image)[0][:, None])[0]
+            carried = moved.images(whitening.parts(image)[0][:, None])[0]
             proposed = moved.log_weight(carried)
-            balance = 0.0 if walking else proposal.log_density(frame.theta) - proposal.log_density(theta)
-            if accepted := -rng.exponential() < proposed - weight + balance:
-                frame, image, weight = moved, carried, proposed
-        fresh = frame.images(rng.standard_normal((frame.factor.noise_size, 1 if problem.quadratic else slices)))
+            hastings = 0.0 if walking else proposal.log_density(whitening.theta) - proposal.log_density(theta)
+            if accepted := -rng.exponential() < proposed - weight + hastings:
+                whitening, image, weight = moved, carried, proposed
+        fresh = whitening.images(rng.standard_normal((whitening.factor.noise_size, 1 if problem.quadratic else slices)))
         if problem.quadratic:
-            image, weight = fresh[0], frame.log_weight(fresh[0])
+            image, weight = fresh[0], whitening.log_weight(fresh[0])
         for other in () if problem.quadratic else fresh:
-            image, weight, angle = frame.slice(image, weight, other, rng)
-            turn += (np.sin(angle) ** 2 - turn) / 100
+            image, weight, angle = whitening.slice(image, weight, other, rng)
+            renewal += (np.sin(angle) ** 2 - renewal) / 100
         if step <= warmup:
             stride *= np.exp(walking * (accepted - 0.3) / np.sqrt(step))
-            jumps += 0.0 if walking else (accepted - jumps) / 30
-            slices = int(np.clip(2.5 / turn, 2, MOST_SLICES))
-        yield frame.theta, frame.parts(image)[1]
+            jump_rate += 0.0 if walking else (accepted - jump_rate) / 30
+            slices = int(np.clip(2.5 / renewal, 2, MOST_SLICES))
+        yield whitening.theta, whitening.parts(image)[1]

@@ -9,6 +9,7 @@ from spdekit.common.arrays import Floats
 
 
 def _scores(draws: Floats) -> Floats:
+    """The draws of each quantity replaced by the normal quantiles of their ranks, pooled over the chains."""
     from scipy.stats import rankdata
 
     ranks = rankdata(draws.reshape(-1, draws.shape[2]), axis=0)
@@ -16,12 +17,13 @@ def _scores(draws: Floats) -> Floats:
 
 
 def _variances(z: Floats) -> tuple[Floats, Floats]:
-    """Within chains, and the estimate of the whole variance that counts the differences between them."""
+    """The mean variance within chains, and the estimate of the whole variance that adds that between them."""
     within = z.var(axis=1, ddof=1).mean(axis=0)
     return within, within * (1 - 1 / z.shape[1]) + z.mean(axis=1).var(axis=0, ddof=1)
 
 
 def _effective_size(z: Floats) -> Floats:
+    """The number of independent draws that the chains are worth, from their autocorrelations."""
     chains, n, _ = z.shape
     spectrum = np.fft.rfft(z - z.mean(axis=1, keepdims=True), 2 * n, axis=1)
     covariances = np.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, : n // 2 * 2].mean(axis=0) / (n - 1)
@@ -36,6 +38,7 @@ def diagnose(draws: Floats) -> tuple[Floats, Floats]:
     """R-hat and effective sample size, from shape (chains, draws, k). Both are NaN for a constant."""
     half, results = draws.shape[1] // 2, []
     for block in np.array_split(draws, draws.size // 2_000_000 + 1, axis=2):
+        # Halving each chain exposes a drift. Folding about the median exposes chains that differ only in spread.
         split = np.concatenate([block[:, :half], block[:, -half:]])
         bulk, folded = _scores(split), _scores(np.abs(split - np.median(split, axis=(0, 1))))
         with np.errstate(all="ignore"):

@@ -1,9 +1,11 @@
-"""The directions along which the single-site sampler moves, in groups that can move at once."""
+"""The directions along which the single-site sampler moves, in groups that can move at once.
+
+A direction, or move, is a sparse row with an entry for each latent value that it changes. Most change just one.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,34 +30,35 @@ class Group:
         Takes Q's values to each dᵀQd.
     """
 
-    D: Any
-    AD: Any
-    curvature: Any
+    D: sp.csr_array
+    AD: sp.csr_array
+    curvature: sp.csr_array
 
 
-def followers(Q: Any, A: Any, constraints: Any) -> Any:
-    """A row for each latent value, with how far the values that hang on it should follow a unit step.
+def followers(Q: sp.csr_array, A: sp.csr_array, constraints: sp.csr_array) -> sp.csr_array:
+    """An (n, n) matrix whose row i says how far other values should follow a unit step in value i.
 
-    A value hangs on its only neighbour if that one has no data, as a BYM total does on its spatial part. Moving the two
-    together holds their difference, which a small variance would otherwise pin.
+    A value follows another if that is its only neighbour in Q and has no data, as a BYM total follows its spatial part.
+    It moves by the change in its conditional prior mean. Were either moved alone, a small variance of their difference
+    would allow only tiny steps.
     """
     n = Q.shape[0]
     links = sp.csr_array(Q - sp.diags_array(Q.diagonal()))
     links.eliminate_zeros()
     alone = np.diff(links.indptr) == 1
     leaves = np.flatnonzero(alone & (abs(constraints).sum(axis=0) == 0))
-    stems, pulls = links.indices[links.indptr[leaves]], links.data[links.indptr[leaves]]
+    stems, couplings = links.indices[links.indptr[leaves]], links.data[links.indptr[leaves]]
     kept = (abs(A).sum(axis=0)[stems] == 0) & (~alone[stems] | (leaves < stems))
-    return sp.csr_array(((-pulls / Q.diagonal()[leaves])[kept], (stems[kept], leaves[kept])), shape=(n, n))
+    return sp.csr_array(((-couplings / Q.diagonal()[leaves])[kept], (stems[kept], leaves[kept])), shape=(n, n))
 
 
-def interwoven(moves: Any, following: Any) -> Any:
-    """Each move, and again with its followers. One form mixes well where the other does not."""
+def interwoven(moves: sp.csr_array, following: sp.csr_array) -> sp.csr_array:
+    """The moves, and each that has followers again with them. One form mixes well where the other does not."""
     extra = moves @ following
     return sp.vstack([moves, (moves + extra)[np.diff(extra.indptr) > 0]], format="csr")
 
 
-def matchings(constraints: Any, rng: np.random.Generator) -> list[Any]:
+def matchings(constraints: sp.csr_array, rng: np.random.Generator) -> list[sp.csr_array]:
     """Sets of moves, as rows, that keep the constraints. Together they span the whole constraint surface.
 
     A free value moves alone. One in a constraint Σ cᵢxᵢ = e moves by 1/cᵢ while a partner moves by -1/cⱼ. Partners are
@@ -82,8 +85,12 @@ def matchings(constraints: Any, rng: np.random.Generator) -> list[Any]:
     return result if C.nnz else [free]
 
 
-def _colours(conflicts: Any, first_fixed: int) -> Ints:
-    """A greedy colouring. The directions from `first_fixed` on may take any number of colours."""
+def _colours(conflicts: sp.csr_array, first_fixed: int) -> Ints:
+    """A colour for each direction, chosen greedily so that no two that conflict share one.
+
+    Each colour is one step of a sweep, so too many are refused. The directions from `first_fixed` on are exempt: they
+    move fixed effects, which conflict with nearly everything.
+    """
     colours = np.full(conflicts.shape[0], -1)
     for k in range(len(colours)):
         taken = set(colours[conflicts.indices[conflicts.indptr[k] : conflicts.indptr[k + 1]]].tolist())
@@ -96,7 +103,8 @@ def _colours(conflicts: Any, first_fixed: int) -> Ints:
     return colours
 
 
-def _curvature(D: Any, pattern: Pattern) -> Any:
+def _curvature(D: sp.csr_array, pattern: Pattern) -> sp.csr_array:
+    """The matrix that takes Q's values on the pattern to dᵀQd, for each row d of D."""
     entries = D.tocoo()
     same = sp.csr_array((np.ones(D.nnz), (np.arange(D.nnz), entries.row)), shape=(D.nnz, D.shape[0]))
     a, b = (same @ same.T).tocoo().coords
@@ -105,8 +113,12 @@ def _curvature(D: Any, pattern: Pattern) -> Any:
     return sp.csr_array((products[at >= 0], (entries.row[a][at >= 0], at[at >= 0])), shape=(D.shape[0], pattern.nnz))
 
 
-def groups(D: Any, A: Any, links: Any, pattern: Pattern, n_random: int) -> list[Group]:
-    """Split the directions in D's rows. `links` is positive wherever the prior can tie two values."""
+def groups(D: sp.csr_array, A: sp.csr_array, links: sp.csr_array, pattern: Pattern, n_random: int) -> list[Group]:
+    """Split the directions in D's rows into groups whose members are conditionally independent.
+
+    Two directions conflict if they change the same observation's η, or values that the prior ties together. `links` is
+    positive wherever it can. The first `n_random` latent values are the random effects.
+    """
     fixed = abs(D[:, n_random:]).sum(axis=1) > 0
     D = D[np.argsort(fixed, kind="stable")]
     touched = abs(D) @ abs(A).T

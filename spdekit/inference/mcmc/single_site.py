@@ -3,8 +3,9 @@
 A value with Gaussian data is drawn from its conjugate conditional, one with no data from its conditional prior, and any
 other takes an adaptive random-walk step. Values that are conditionally independent move in one array operation.
 
-Recentring after a sweep would change the posterior unless a flat intercept absorbed the shift, and one intercept cannot
-absorb the shifts of several components. So a constrained value moves with a partner, and never leaves the surface.
+A sum-to-zero constraint is often imposed by recentring after each sweep. That changes the posterior unless a flat
+intercept absorbs the shift, and one intercept cannot absorb the shifts of several components. So here a constrained
+value moves together with a partner, and the constraints hold at every step.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ ACCEPTANCE = 0.44  # the best rate for a random walk in one dimension
 
 
 class _ChainState:
-    """θ and x, with what follows from them."""
+    """The current θ and x, with the h, Q and η that follow from them. It starts at a draw from `start`'s Gaussian."""
 
     def __init__(self, start: Laplace, rng: np.random.Generator) -> None:
         self.system, self.problem, self.A = start.system, start.system.problem, start.newton.A
@@ -38,6 +39,7 @@ class _ChainState:
         self._priors, self._log_prior = list(start.states), self.problem.hyper.log_prior(self.theta)[0]
 
     def _log_field(self, block: PriorBlock, values: Floats, logdet: float) -> float:
+        """The terms of a block's log prior that depend on θ. They are linear in `values` and `logdet`."""
         x = self.x[block.columns]
         return (logdet - x @ multiply(block.field.pattern, values, x)) / 2
 
@@ -69,7 +71,12 @@ class _ChainState:
 
 
 class _Update:
-    """Moves x along each direction of one group. `W` is a fixed guess at each observation's information."""
+    """Moves x along each direction of one group.
+
+    A direction that touches only `gaussian` observations, or none, gets an exact Gibbs draw. Any other takes a
+    random-walk Metropolis step, scaled by its conditional sd. For that, `W` is a fixed guess at each observation's
+    information.
+    """
 
     def __init__(self, group: directions.Group, gaussian: Bools, W: Floats) -> None:
         self._group, self._squares = group, group.AD.power(2)
@@ -80,20 +87,23 @@ class _Update:
         self._information, self._strides = self._squares @ W, np.full(len(self._walks), 2.4)
 
     def __call__(self, state: _ChainState, tuning: float, rng: np.random.Generator) -> None:
-        """Along a direction, the log prior changes by force × step - precision × step² / 2."""
+        """Update `state` in place. `tuning` is how fast the strides adapt, and is zero after the warm-up.
+
+        Along a direction, the log prior changes by slope × step - precision × step² / 2.
+        """
         problem, group = state.problem, self._group
-        force, precision = -(group.D @ state.system.times(state.q, state.x)), group.curvature @ state.q
+        slope, precision = -(group.D @ state.system.times(state.q, state.x)), group.curvature @ state.q
         if self._conjugate.any():
             first, second, _ = problem.derivatives(state.eta, state.h)
-            force += np.where(self._conjugate, group.AD @ first, 0)
+            slope += np.where(self._conjugate, group.AD @ first, 0)
             precision -= np.where(self._conjugate, self._squares @ second, 0)
-        noise = rng.standard_normal(len(force))
-        steps = (force + np.sqrt(precision) * noise) / precision
+        noise = rng.standard_normal(len(slope))
+        steps = (slope + np.sqrt(precision) * noise) / precision
         if self._walks.any():
             steps = np.where(self._walks, self._strides * noise / np.sqrt(precision + self._information), steps)
             moved = problem.log_likelihoods(state.eta + self._to_eta @ steps, state.h)
             gain = self._rows @ (moved - problem.log_likelihoods(state.eta, state.h))
-            accepted = -rng.exponential(size=len(steps)) < gain + steps * (force - precision * steps / 2)
+            accepted = -rng.exponential(size=len(steps)) < gain + steps * (slope - precision * steps / 2)
             steps[self._walks & ~accepted] = 0
             if tuning:
                 self._strides *= np.exp(tuning * (accepted - ACCEPTANCE))
@@ -118,7 +128,7 @@ def _sweeps(centre: Laplace, rng: np.random.Generator) -> list[list[_Update]]:
 def chain(
     system: System, peak: Point, integral: Integral, warmup: int, rng: np.random.Generator
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Endless (θ, x), one for each sweep. The first `warmup` are the ones during which the sampler tunes itself."""
+    """Yields (θ, x) after each sweep, without end. The sampler tunes itself during the first `warmup` sweeps."""
     hyper = system.problem.hyper
     for name in system.problem.A.parts:
         if any(slot in hyper.free for slot, _ in system.problem.designs[name].derivatives(hyper.natural(peak.theta))):
@@ -127,7 +137,8 @@ def chain(
             )
     centre = Laplace(system, peak.theta, peak.mode)
     sweeps = _sweeps(centre, rng)
-    theta = integral.draws[rng.choice(len(integral.draws), p=integral.draw_weights)]  # apart, so that R-hat can tell
+    # Each chain starts from its own draw, so that R-hat can tell whether they have mixed.
+    theta = integral.draws[rng.choice(len(integral.draws), p=integral.draw_weights)]
     try:
         state = _ChainState(Laplace(system, theta, peak.start(theta)), rng)
     except (FitError, NotPositiveDefiniteError):
