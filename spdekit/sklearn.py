@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from spdekit.common.arrays import Floats
 from spdekit.common.notices import warn
@@ -19,6 +21,9 @@ from spdekit.latent.spde.matern import Matern
 from spdekit.mesh import Mesh, basis_of
 from spdekit.model import Model
 from spdekit.results.fit import Fit
+
+if TYPE_CHECKING:
+    from spdekit.typing import CRSLike
 
 require("sklearn", "sklearn", "spdekit.sklearn")
 
@@ -51,24 +56,28 @@ class SPDERegressor(RegressorMixin, BaseEstimator):
         For degrees, it may be in a local projection in km.
     """
 
-    def __init__(self, *, coords: Any = (0, 1), mesh: Mesh | None = None, crs: Any = None) -> None:
+    def __init__(
+        self, *, coords: Sequence[int | str] | np.ndarray = (0, 1), mesh: Mesh | None = None, crs: CRSLike | None = None
+    ) -> None:
         self.coords = coords
         self.mesh = mesh
         self.crs = crs
 
-    def fit(self, X: Any, y: Any) -> SPDERegressor:
+    def fit(self, X: ArrayLike, y: ArrayLike) -> SPDERegressor:
         """Fit to X of shape (n, 2 + covariates) and y of shape (n,)."""
-        X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=3, ensure_min_features=2)
+        features, target = validate_data(
+            self, X, y, dtype=float, y_numeric=True, ensure_min_samples=3, ensure_min_features=2
+        )
         if self.mesh is not None and self.crs is not None:
             raise InputError("crs only helps to choose a mesh. With mesh=, give coordinates in the mesh's own CRS.")
         self._pair = self._coordinate_columns()
-        self._space = self._choose_space(X, y) if self.mesh is None else None
-        table = self._table(X)
+        self._space = self._choose_space(features, target) if self.mesh is None else None
+        table = self._table(features)
         formula = f"value ~ {' + '.join(['1', *table.columns[2:], 'field(x, y)'])}"
 
         def fit_on(mesh: Mesh, integrate: str) -> Fit:
             model = Model(formula, effects={"field": Matern(mesh)})
-            return model.fit(table.assign(value=y), integrate=integrate, progress=False)
+            return model.fit(table.assign(value=target), integrate=integrate, progress=False)
 
         if self._space is None:
             mesh: Any = self.mesh
@@ -82,7 +91,7 @@ class SPDERegressor(RegressorMixin, BaseEstimator):
         self.hyper_ = self._fit.hyper
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """The posterior mean of the expected value, and if asked its sd, which leaves out the noise.
 
         Beyond the mesh the field takes its prior, as it would far from all data, and there is a warning.

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spdekit.common.arrays import Bools
+from spdekit.common.arrays import Bools, Floats
 from spdekit.common.notices import warn
 from spdekit.design.expressions import as_numbers
 from spdekit.design.table import Fault
@@ -23,11 +22,12 @@ _DATES = {"date", "datetime", "datetime64", "timedelta", "timedelta64", "period"
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """`stand_in` is a fitted value. It fills the rows that have none, whose results are then discarded."""
+    """A numeric covariate. `stand_in` is a fitted value that fills rows with none, whose results are discarded."""
 
     stand_in: float
 
-    def conform(self, column: pd.Series, raster: bool) -> tuple[Any, Fault]:
+    def conform(self, column: pd.Series, raster: bool) -> tuple[Floats, Fault]:
+        """The column as finite floats, and the fault of the rows where it is infinite."""
         numbers = as_numbers(column, "The formula")
         fault = Fault(np.isinf(numbers), "invalid", f"The covariate {column.name!r} is infinite", "Correct it.")
         return np.where(np.isfinite(numbers), numbers, self.stand_in), fault
@@ -35,12 +35,16 @@ class Quantity:
 
 @dataclass(frozen=True, eq=False)
 class Classes:
-    """Unless `categorical`, the levels are numbers that only C() makes into classes, and stay numbers elsewhere."""
+    """A covariate that is a factor with these levels.
+
+    Unless `categorical`, the levels are numbers that only C() makes into classes, and that stay numbers in other terms.
+    """
 
     levels: pd.Index
     categorical: bool
 
-    def conform(self, column: pd.Series, raster: bool) -> tuple[Any, Fault]:
+    def conform(self, column: pd.Series, raster: bool) -> tuple[pd.Categorical | np.ndarray, Fault]:
+        """The column in the fitted levels, with the first standing in for any other, and the fault of unseen ones."""
         codes = match(self.levels, column)
         fault = unseen(column, (codes < 0) & column.notna().to_numpy(), self.levels, raster)
         codes = np.maximum(codes, 0)
@@ -88,6 +92,7 @@ def _warn_if_measured(levels: pd.Index, name: str) -> None:
 
 
 def learn(column: pd.Series, as_classes: bool) -> Quantity | Classes:
+    """Decide what a covariate is from its fitted values. `as_classes` says that the formula wraps it in C()."""
     name, column = str(column.name), column.dropna().infer_objects()
     if column.empty:
         raise InputError(f"The covariate {name!r} is missing in every fitted row.")

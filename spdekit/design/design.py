@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,16 +33,16 @@ class Predictor:
     fixed: FixedTerms
     first: int
 
-    def select(self, terms: Any) -> Terms:
+    def select(self, terms: object) -> Terms:
         """Check a user's choice of terms. "fixed" is all fixed terms, and "offset" the offsets and exposures."""
         if terms is None:
             return None
-        terms = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+        given = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
         known = [*self.fixed.needs, *dict.fromkeys(call.name for call in self.formula.calls), "fixed", "offset"]
-        unknown = [term for term in terms if match_term(known, term) is None]
-        if unknown or not terms:
+        unknown = [term for term in given if match_term(known, term) is None]
+        if unknown or not given:
             raise InputError(f"terms has {listing(unknown) or 'nothing'}, but must choose from {listing(known, 30)}.")
-        chosen = {name for term in terms if (name := match_term(known, term))}
+        chosen = {name for term in given if (name := match_term(known, term))}
         return chosen | set(self.fixed.needs) if "fixed" in chosen else chosen
 
     def calls(self, terms: Terms) -> list[Call]:
@@ -61,7 +60,11 @@ class Predictor:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Z covers all random effects, with a part for each that `Design.varies`, and X all fixed effects."""
+    """The linear predictor η = Zx + Xβ + offset for the rows of one table, and the faults of those that have none.
+
+    Z has the columns of all random effects, with a named part for each effect that `Design.varies`. X has those of the
+    fixed effects of all formulas.
+    """
 
     Z: ScaledMatrix
     X: Floats
@@ -75,9 +78,18 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`supports` has each effect with latent values of its own, in their order. `copies` names each copy's source.
+    """Which columns of the design matrix each effect has. It builds the rows for any table.
 
-    The effects in `loaded` have loadings: they enter the linear predictor with multipliers that depend on θ.
+    Attributes
+    ----------
+    supports : dict
+        For each effect with latent values of its own, in their order: the mesh or the levels that they belong to.
+    copies : dict
+        For each copy, the effect whose latent values it reuses.
+    n_fixed : int
+        The number of fixed effects, over all formulas.
+    loaded : set of str
+        The effects that enter the linear predictor with multipliers (loadings) that depend on θ.
     """
 
     supports: Mapping[str, Support]
@@ -95,6 +107,7 @@ class Design:
 
     @cached_property
     def slices(self) -> dict[str, slice]:
+        """Where each effect's latent values are among all of them."""
         ends = np.cumsum([0, *(support.size for support in self.supports.values())]).tolist()
         return {name: slice(*ends[k : k + 2]) for k, name in enumerate(self.supports)}
 
@@ -103,6 +116,7 @@ class Design:
         return sum(support.size for support in self.supports.values())
 
     def source(self, call: Call) -> str:
+        """The effect whose latent values a term uses: its own, or those that it copies."""
         return self.copies.get(call.name, call.name)
 
     @property
@@ -111,7 +125,7 @@ class Design:
         return [*self.supports, *self.copies]
 
     def support(self, effect: str) -> Support:
-        """That of an effect, or of a copy's source."""
+        """The support of an effect, or of a copy's source."""
         return self.supports[self.copies.get(effect, effect)]
 
     def varies(self, name: str) -> bool:
@@ -119,7 +133,7 @@ class Design:
         return name in self.copies or name in self.loaded
 
     def places(self, predictor: Predictor, terms: Terms, fitted: Table) -> list[Place]:
-        """The map coordinates that the terms read, be it only as covariates."""
+        """The map coordinates of the formula's effects, if `terms` read their columns, even just as covariates."""
         needed, places = set(predictor.columns(terms)), []
         for call in predictor.calls(None):
             support = self.support(call.name)
@@ -151,6 +165,7 @@ class Design:
         return self if unchanged else replace(self, supports=supports)
 
     def rows(self, predictor: Predictor, table: Table, terms: Terms = None) -> Rows:
+        """The linear predictor of a table's observations, with zeros for the terms that are not among `terms`."""
         matrices, faults = self._random(predictor, table, terms)
         own, fixed_faults = predictor.fixed.matrix(table, terms)
         faults += fixed_faults
@@ -173,10 +188,10 @@ class Design:
         X[:, predictor.first : predictor.first + own.shape[1]] = own
         return Rows(ScaledMatrix.of(matrices.pop(""), matrices), X, offset, faults)
 
-    def _random(self, predictor: Predictor, table: Table, terms: Terms) -> tuple[dict[str, Any], list[Fault]]:
-        """Each term that `varies` under its name, and the sum of the others under ""."""
+    def _random(self, predictor: Predictor, table: Table, terms: Terms) -> tuple[dict[str, sp.csr_array], list[Fault]]:
+        """The matrix of each effect that `varies` under its name, and the sum of the others under the empty name."""
         shape = (len(table.covariates), self.n_random)
-        matrices: dict[str, Any] = {}
+        matrices: dict[str, sp.csr_array] = {}
         faults = []
         for call in predictor.calls(terms):
             source = self.source(call)

@@ -6,12 +6,11 @@ import ast
 import keyword
 import re
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spdekit.common.arrays import Bools
+from spdekit.common.arrays import Bools, Floats
 from spdekit.design.grammar import SCOPE, Rebuilder, chooses_text
 from spdekit.errors import InputError, listing
 
@@ -20,7 +19,7 @@ _ALIAS = re.compile(r"_quoted_((?:[0-9a-f]{6})*)_")
 
 
 def alias(name: str) -> str:
-    """An identifier that spells out any column name."""
+    """A Python identifier that encodes any column name, as the hexadecimal code of each character."""
     return f"_quoted_{''.join(f'{ord(letter):06x}' for letter in name)}_"
 
 
@@ -41,6 +40,7 @@ def hide_names(text: str) -> str:
 
 
 def show_names(text: str, quote: str = "`") -> str:
+    """Undo `hide_names`: replace each alias by its column's name, between `quote`s."""
     return _ALIAS.sub(lambda found: f"{quote}{_spelled(found)}{quote}", text)
 
 
@@ -57,6 +57,7 @@ def source(node: ast.AST) -> str:
 
 
 def check_columns(table: pd.DataFrame, names: Collection[str], user: str) -> None:
+    """Raise unless the table has each name exactly once. `user` is what needs them, for the message."""
     absent = [name for name in names if name not in table.columns]
     if absent:
         raise InputError(f"{user} needs the column {listing(absent)}, but the data have {listing(table.columns, 20)}.")
@@ -65,7 +66,7 @@ def check_columns(table: pd.DataFrame, names: Collection[str], user: str) -> Non
         raise InputError(f"The data have more than one column named {listing(repeated)}. Rename or drop one.")
 
 
-def as_numbers(column: pd.Series, user: str) -> Any:
+def as_numbers(column: pd.Series, user: str) -> Floats:
     """The column as floats, with NaN where it is missing."""
     if column.dtype.kind in "mMc" and column.notna().any():
         raise InputError(f"{user} needs real numbers, but {column.name!r} has type {column.dtype}. Convert it first.")
@@ -137,4 +138,5 @@ class Expression:
 
 
 def any_of(masks: Collection[Bools], rows: int) -> Bools:
+    """The rows that are true in any of the masks, of which there may be none."""
     return np.logical_or.reduce([np.zeros(rows, dtype=bool), *masks])

@@ -11,7 +11,7 @@ from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
+from formulaic.parser import DefaultFormulaParser, types
 
 from spdekit.design.expressions import Expression, hide_names, show_names, source, syntax
 from spdekit.design.grammar import called
@@ -22,7 +22,10 @@ MAX_PRODUCTS, MAX_POWER = 20_000, 20  # what the interactions of one formula may
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """A random term. `arguments` locate a row in the effect; if `direct`, the first is a node number."""
+    """A random term, such as ``field(x, y)``. `name` is the effect's, and `text` the term as written.
+
+    `arguments` locate a row in the effect. If `direct`, the first is a node number, given as ``index=``.
+    """
 
     name: str
     text: str
@@ -33,6 +36,7 @@ class Call:
 
     @property
     def locators(self) -> tuple[Expression, ...]:
+        """The expressions that decide which latent values a row uses."""
         return self.arguments if self.replicate is None else (*self.arguments, self.replicate)
 
     @property
@@ -68,7 +72,11 @@ class Formula:
     @property
     def covariates(self) -> list[str]:
         """The columns that the right side reads."""
-        readers: list[Any] = [*self.offsets, *(e for call in self.calls for e in call.expressions), *self.fixed]
+        readers: list[Expression | Term] = [
+            *self.offsets,
+            *(e for call in self.calls for e in call.expressions),
+            *self.fixed,
+        ]
         return list(dict.fromkeys(name for reader in readers for name in reader.columns))
 
     @property
@@ -77,7 +85,7 @@ class Formula:
         return list(dict.fromkeys([*self.response.columns, *self.covariates]))
 
 
-def _call(node: Any) -> Call:
+def _call(node: ast.Call) -> Call:
     name, text = str(called(node)), source(node)
     arguments = [Expression(source(argument)) for argument in node.args]
     options = {keyword.arg or "**": Expression(source(keyword.value)) for keyword in node.keywords}
@@ -93,7 +101,10 @@ def _call(node: Any) -> Call:
 
 
 def _check_expansion(tree: Any) -> None:
-    """Count the products that formulaic would form. It forms all 3⁴⁰ of (a + b + c)**40 before it drops repeats."""
+    """Refuse a formula whose interactions multiply out to too many products, given formulaic's syntax tree of it.
+
+    Formulaic would form all 3⁴⁰ products of (a + b + c)**40 before it dropped the repeats.
+    """
     nodes, products = [tree], 0
     terms: dict[int, int] = {}
     for node in nodes:  # parents come before their children; a long sum is too deep for recursion
@@ -116,7 +127,8 @@ def _check_expansion(tree: Any) -> None:
             raise ValueError(f"its interactions multiply out to more than {MAX_PRODUCTS:,} products. Use fewer.")
 
 
-def _sides(text: Any) -> tuple[str, Any]:
+def _sides(text: object) -> tuple[str, formulaic.SimpleFormula]:
+    """The text of the response, and the terms of the right side."""
     left, tilde, right = hide_names(text).partition("~") if isinstance(text, str) else ("", "", "")
     if not (tilde and left.strip()):
         raise InputError(f"A formula is text with a response, as in 'y ~ x + field(lon, lat)', not {text!r}.")
@@ -131,7 +143,7 @@ def _sides(text: Any) -> tuple[str, Any]:
     return show_names(left), terms
 
 
-def _factors(term: Any) -> dict[str, str]:
+def _factors(term: types.Term) -> dict[str, str]:
     """The label and the text of each factor of one of formulaic's terms."""
     factors = {}
     for factor in term.factors:
@@ -154,6 +166,7 @@ def _check_distinct(terms: list[Term]) -> None:
 
 
 def parse(text: str, effects: Collection[str]) -> Formula:
+    """Split and check a formula. A call of one of the names in `effects` is a random term."""
     left, terms = _sides(text)
     fixed, offsets, calls = [], [], []
     for term in terms:

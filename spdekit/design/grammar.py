@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Callable, Collection
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
 
 ELEMENTWISE = {"I", "abs", "sqrt", "exp", "exp2", "log", "log2", "log10", "log1p", "sin", "cos"}
@@ -29,27 +29,27 @@ _LOGIC = (ast.BitAnd, ast.BitOr, ast.Invert)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
-def _number(value: Any) -> Any:
+def _number(value: object) -> Floats:
     """Arithmetic is in floats, so integers neither wrap around nor grow without bound, and True + True is 2."""
     if np.asarray(value).dtype.kind in "mMc":
         raise TypeError("it needs real numbers; make a date into one, such as days since a start")
     return np.asarray(value, dtype=float)
 
 
-def _truth(value: Any) -> Any:
+def _truth(value: object) -> Bools:
     numbers = _number(value)
     if ((numbers != 0) & (numbers != 1) & ~np.isnan(numbers)).any():
         raise TypeError("&, | and ~ need true or false on each side; bracket comparisons, as in (a > 0) & (b > 0)")
     return numbers == 1
 
 
-def _text(value: Any) -> Any:
+def _text(value: object) -> object:
     if np.asarray(value).dtype.kind in "biuf":
         raise TypeError("it compares numbers with text, which never equals them; leave out the quotes")
     return value
 
 
-def _labels(value: Any) -> Any:
+def _labels(value: object) -> pd.Series:
     """Formulaic 1.1 hands pandas a proxy of its argument, and through that an array of text is misread."""
     return pd.Series(value, dtype=object)
 
@@ -110,7 +110,7 @@ class Rebuilder:
         raise self._refusal(node)
 
     def _comparison(self, node: ast.Compare) -> ast.expr:
-        """A literal says what the other side is, so that year == 2017 holds for "2017" too."""
+        """If one side is a literal, the other is read as the same kind, so that year == 2017 holds for "2017" too."""
         sides = node.left, node.comparators[0]
         literals = [ast.literal_eval(side) for side in sides if _is_literal(side)]
         if None in literals:
@@ -120,9 +120,11 @@ class Rebuilder:
         return ast.Compare(left, node.ops, [right])
 
     def _as(self, kind: str, node: ast.expr) -> ast.expr:
+        """The node's value, passed through the function `kind` of `SCOPE`, which checks or converts it."""
         return _call(kind, [self.value(node)])
 
     def _elementwise(self, node: ast.Call) -> ast.expr:
+        """A call of a NumPy function that works on each row alone."""
         written, count = str(called(node)), len(node.args)
         name = written.removeprefix("np.") if written.startswith("np.") or written in ELEMENTWISE else ""
         if written == "I" and count == 1 and not node.keywords:
@@ -139,6 +141,7 @@ class Rebuilder:
         raise self._refusal(node)
 
     def _learning(self, node: ast.Call) -> ast.expr:
+        """A call of one of formulaic's functions that learn from the fitted data, such as scale() or bs()."""
         name = str(called(node))
         arguments, keywords = self._options(node, node.args[1:])
         for size in (*arguments[:1], *(k.value for k in keywords if k.arg in ("df", "degree"))):

@@ -14,7 +14,10 @@ from spdekit.latent.supports.base import Arguments, Support
 
 
 def _columns(expression: Expression, frame: pd.DataFrame) -> list[pd.Series]:
-    """A raster has no geometry column; its cell centres stand in as name.x and name.y."""
+    """The column that an argument gives, or the two that stand for it.
+
+    A raster has no geometry column, so its cell centres come as the columns name.x and name.y.
+    """
     pair = [f"{expression.name}.{axis}" for axis in "xy"]
     if expression.name not in frame.columns and all(name in frame.columns for name in pair):
         return [frame[name] for name in pair]
@@ -46,13 +49,14 @@ def arguments(call: Call, table: Table) -> tuple[Arguments, Bools, list[Fault]]:
 
 
 def matrix(call: Call, support: Support, table: Table) -> tuple[sp.csr_array, list[Fault]]:
-    """A row for each of the table's covariate rows, empty where there is a fault."""
+    """A random term's sparse matrix, with a row for each of the table's covariate rows, and the rows' faults."""
     given, usable, faults = arguments(call, table)
     outside = np.zeros(len(usable), dtype=bool)
     if usable.any():
         A, outside[usable] = support.project(given)
     else:
         A = sp.csr_array((0, support.size))
+    # A has only the usable rows. Put empty rows between them for the others.
     indptr = A.indptr[np.append(0, np.cumsum(usable))]
     remedy = f"It covers {support.coverage}. Extend it, or drop those rows."
     faults.append(Fault(outside, "outside", f"The data lie outside the domain of {call.text}", remedy))

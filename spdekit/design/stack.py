@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,11 @@ from spdekit.design.stack_parts import ColumnSet, agreed, as_matrix, drop_unused
 from spdekit.design.table import Table
 from spdekit.errors import InputError, listing
 
+if TYPE_CHECKING:
+    from spdekit.typing import MatrixLike, TableLike
 
-def _pairs(A: Any, effects: Any) -> tuple[list[Any], list[ColumnSet]]:
+
+def _pairs(A: object, effects: object) -> tuple[list[Any], list[ColumnSet]]:
     if not isinstance(A, list | tuple) and not isinstance(effects, list | tuple):
         A, effects = [A], [effects]
     if not (isinstance(A, list | tuple) and isinstance(effects, list | tuple)):
@@ -27,7 +30,8 @@ def _pairs(A: Any, effects: Any) -> tuple[list[Any], list[ColumnSet]]:
     return matrices, [ColumnSet(block, f"effects[{k}]") for k, block in enumerate(effects)]
 
 
-def _row_count(data: ColumnSet, matrices: Sequence[Any], blocks: Sequence[ColumnSet]) -> int:
+def _row_count(data: ColumnSet, matrices: Sequence[sp.csr_array | float], blocks: Sequence[ColumnSet]) -> int:
+    """The number of observations, after checking that all the sizes agree."""
     lengths = dict(data.lengths)
     for k, (matrix, block) in enumerate(zip(matrices, blocks, strict=True)):
         if isinstance(matrix, float):
@@ -66,9 +70,9 @@ class Stack:
 
     def __init__(
         self,
-        data: Any,
-        A: Any,
-        effects: Any,
+        data: TableLike,
+        A: MatrixLike | Sequence[MatrixLike],
+        effects: TableLike | Sequence[TableLike],
         *,
         tag: str | None = None,
         compress: bool = True,
@@ -85,7 +89,7 @@ class Stack:
         self._labels = {} if tag is None else {tag: self._data.index}
         self._reduce(sp.hstack(matrices, format="csr"), pile(frames), compress, remove_unused)
 
-    def _reduce(self, A: Any, effects: pd.DataFrame, compress: bool, remove_unused: bool) -> None:
+    def _reduce(self, A: sp.csr_array, effects: pd.DataFrame, compress: bool, remove_unused: bool) -> None:
         A = sp.csr_array(A)
         A.sum_duplicates()
         A.eliminate_zeros()

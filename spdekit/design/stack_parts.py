@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ class ColumnSet:
         The number of rows that the table, or each of its vectors, has; keyed by how a message names it.
     """
 
-    def __init__(self, given: Any, name: str) -> None:
+    def __init__(self, given: object, name: str) -> None:
         self._index: pd.Index | None = None
         if isinstance(given, Mapping):
             self._columns = {key: _column(values, f"{name}[{key!r}]") for key, values in given.items()}
@@ -87,7 +87,7 @@ def agreed(lengths: Mapping[str, int], rule: str) -> int | None:
 def pile(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """One table under another, matched by name, and missing where a table lacks a column."""
     starts = np.cumsum([0, *map(len, frames)])
-    pieces: dict[Any, list[pd.Series]] = {}
+    pieces: dict[Hashable, list[pd.Series]] = {}
     for start, frame in zip(starts, frames, strict=False):
         for name in frame.columns:
             pieces.setdefault(name, []).append(frame[name].set_axis(pd.RangeIndex(start, start + len(frame))))
@@ -95,7 +95,8 @@ def pile(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame({name: _joined(found, name).reindex(index) for name, found in pieces.items()}, index=index)
 
 
-def _joined(pieces: list[pd.Series], name: Any) -> pd.Series:
+def _joined(pieces: list[pd.Series], name: Hashable) -> pd.Series:
+    """The pieces of one column end to end, in a type that loses neither categories nor digits."""
     pieces = [piece for piece in pieces if piece.notna().any()] or pieces[:1]  # an empty piece has no say in the type
     try:
         column = pd.concat(pieces)
@@ -113,6 +114,7 @@ def _joined(pieces: list[pd.Series], name: Any) -> pd.Series:
 
 def merge_duplicates(A: sp.csr_array, effects: pd.DataFrame) -> tuple[sp.csr_array, pd.DataFrame]:
     """Keep the first of equal rows, and add up their columns of A."""
+    # Number the distinct rows in order of appearance, refining the numbers by one column at a time.
     kinds = np.zeros(len(effects), dtype=np.int64)
     for name in effects.columns:
         try:

@@ -33,6 +33,7 @@ class Table:
 
     @property
     def covariates(self) -> pd.DataFrame:
+        """The rows on which the right side of the formula is evaluated."""
         return self.data if self.effects is None else self.effects
 
     @property
@@ -42,7 +43,8 @@ class Table:
             return np.ones(len(self), dtype=int)
         return np.bincount(self.A.indices, minlength=len(self.effects))
 
-    def take(self, rows: Any) -> Table:
+    def take(self, rows: Ints | Bools | slice) -> Table:
+        """These observations, with only the rows of effects that they use."""
         if self.effects is None:
             return replace(self, data=self.data.iloc[rows])
         A = self.A[rows]
@@ -65,7 +67,8 @@ class Fault:
         return InputError(f"{self.cause} in {where}. {self.remedy}".strip())
 
 
-def as_frame(data: Any, name: str) -> pd.DataFrame:
+def as_frame(data: object, name: str) -> pd.DataFrame:
+    """A DataFrame from one, from a dict of columns, or from a table of Polars or Arrow. `name` is for errors."""
     if isinstance(data, pd.DataFrame):
         return data
     if hasattr(data, "dims"):  # a Dataset is also a Mapping, of which pandas would make nonsense

@@ -17,7 +17,10 @@ from spdekit.priors.plain import limit_of
 
 
 class Distance(Protocol):
-    """How far a parameter's value is from the simplest model. Monotone, and zero at one end of its interval."""
+    """How far a parameter's value is from the simplest model, such as sigma = 0. A `PC` prior is exponential in this.
+
+    It is monotone, and zero at one end of the parameter's interval. Both methods take a number or an array.
+    """
 
     def __call__(self, value: Any) -> Any: ...
 
@@ -40,6 +43,8 @@ class Power:
 
 
 class Density(Protocol):
+    """The prior of one hyperparameter, which may be a vector, as a density of its internal value θ."""
+
     @property
     def scale(self) -> Scale: ...
 
@@ -55,7 +60,10 @@ class Density(Protocol):
 
 @dataclass(frozen=True)
 class _Independent:
-    """One density for each component. Five-point differences of a closed form are exact to about 1e-12."""
+    """A prior under which the components are independent and alike. Subclasses give the log density of one.
+
+    Its gradient comes from five-point differences, which for these closed forms are exact to about 1e-12.
+    """
 
     scale: Scale
 
@@ -73,7 +81,7 @@ class _Independent:
 
 @dataclass(frozen=True)
 class _Exponential(_Independent):
-    """Exponential in a distance, cut off at the largest distance that the parameter can reach."""
+    """A PC prior: exponential in the distance, and cut off at the `furthest` that the parameter can reach."""
 
     distance: Distance
     rate: float
@@ -86,6 +94,7 @@ class _Exponential(_Independent):
         return jacobian - self.rate * self.distance(value) - np.log(mass)
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
+        """Draw the distance, and find by bisection the θ that has it."""
         target = -np.log1p(rng.uniform(size=size) * np.expm1(-self.rate * self.furthest)) / self.rate
         low, high = np.full(size, -200.0), np.full(size, 200.0)
         increasing = self.distance(self.scale.natural(1.0)) > self.distance(self.scale.natural(0.0))
@@ -110,13 +119,15 @@ class _GammaOnPrecision(_Independent):
 
 @dataclass(frozen=True)
 class _Frozen(_Independent):
+    """A frozen scipy.stats distribution of the natural value, cut to the scale's interval, where it has `mass`."""
+
     distribution: Any
     mass: float
 
     def log_density(self, theta: Floats) -> Floats:
         return self.distribution.logpdf(self.scale.natural(theta)) + self.scale.log_slope(theta) - np.log(self.mass)
 
-    def quantile(self, prob: Any) -> Floats:
+    def quantile(self, prob: float | Floats) -> Floats:
         return self.scale.internal(self.distribution.ppf(self.distribution.cdf(self.scale.low) + prob * self.mass))
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
@@ -151,7 +162,8 @@ class _MultivariateNormal:
         return self.mean + np.linalg.solve(np.linalg.cholesky(self.precision).T, rng.standard_normal(size))
 
 
-def is_prior(value: Any) -> bool:
+def is_prior(value: object) -> bool:
+    """Whether a value is one of spdekit's priors, or a frozen continuous distribution of scipy.stats."""
     frozen = hasattr(value, "dist") and hasattr(value, "logpdf") and hasattr(value.dist, "pdf")
     return frozen or isinstance(value, PC | GammaPrecision | Normal | Flat)
 
@@ -178,12 +190,18 @@ def density(prior: Any, name: str, size: int, scale: Scale, distance: Distance |
 
 
 def _penalised(prior: PC, name: str, scale: Scale, distance: Distance | None) -> _Exponential:
+    """The PC prior whose rate gives the tail probability that `prior` states.
+
+    The rate has a closed form if the distance is unbounded. Otherwise the exponential is truncated, and the rate is
+    found numerically.
+    """
     if distance is None:
         raise InputError(f"{name} has no PC prior. Use Normal or a scipy.stats distribution.")
     if not scale.contains(limit_of(prior)):
         raise InputError(f"The limit in {prior} must lie between {scale.low:g} and {scale.high:g}, as {name} does.")
     with np.errstate(divide="ignore"):
         at_low, at_high, limit = (float(distance(np.float64(v))) for v in (scale.low, scale.high, limit_of(prior)))
+    # The probability of lying further from the simplest model than the limit does.
     beyond = prior.prob if (prior.above is not None) == (at_high > at_low) else 1 - prior.prob
     furthest = max(at_low, at_high)
     if np.isinf(furthest):

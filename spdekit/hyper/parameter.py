@@ -27,9 +27,9 @@ class View:
     names : tuple of str
         The quantities, as many as there are components.
     show : callable
-        From draws of the components and their weights to draws of the quantities.
+        Takes draws of the components and their weights, and returns draws of the quantities.
     read : callable
-        From a value of each quantity to the components.
+        Takes a value of each quantity, and returns the components.
     periods : dict
         For a quantity that is circular, the change that brings it back to the same place.
     """
@@ -101,7 +101,11 @@ class Hyperparameter:
 
     @classmethod
     def of(cls, parameter: Parameter | Hyperparameter) -> Hyperparameter:
-        """A user can say what a parameter measures only by naming it as the built-in models do."""
+        """The internal form of a parameter.
+
+        A user's `Parameter` has no `kind`. It counts as an sd if its name starts with "sigma", and as a range if it is
+        called "range". This is the only place where a name decides that.
+        """
         if isinstance(parameter, Hyperparameter):
             return parameter
         stated = {one.name: getattr(parameter, one.name) for one in fields(Parameter)}
@@ -131,7 +135,7 @@ class Hyperparameter:
         """The prior, on the internal scale."""
         return density(self.prior, self.name, len(self.names), Scale(*self.bounds), self.distance)
 
-    def checked(self, value: Any) -> float | Floats:
+    def checked(self, value: object) -> float | Floats:
         """A value that the user gave for this parameter, as a float or an array."""
         numbers = np.array(value)
         if numbers.dtype.kind not in "iuf" or numbers.size != len(self.names) or numbers.ndim > 1:

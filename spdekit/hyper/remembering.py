@@ -45,7 +45,7 @@ def built_with(value: Remembering) -> tuple[tuple[Any, ...], dict[str, Any]]:
 class _Signature:
     """Has help() and editors show the parameters of ``__init__``, and not those of ``__new__``."""
 
-    def __get__(self, instance: Any, owner: Any) -> inspect.Signature:
+    def __get__(self, instance: object, owner: Any) -> inspect.Signature:
         signature = inspect.signature(owner.__init__)
         return signature.replace(parameters=list(signature.parameters.values())[1:])
 

@@ -23,7 +23,7 @@ class HyperSpace:
     Attributes
     ----------
     slots : dict
-        Where each owner's components are among the natural values.
+        Where each owner's components are among the natural values. An owner is an effect or a family.
     names, scales, priors, kinds : list
         For each component of θ: ``owner.parameter``, its scale, its prior as the user would write it, and what it
         measures (see `Hyperparameter`).
@@ -65,12 +65,13 @@ class HyperSpace:
         self._values = np.array(values, dtype=float)
         self.free = np.flatnonzero(np.isnan(self._values))
         self.start = np.array(start, dtype=float)
-        # Two fields that start alike would stay alike, on a saddle.
+        # Two fields that start with the same range would keep it by symmetry, and the search would end on a saddle.
         ranges = [k for k, kind in enumerate(self.kinds) if kind == "range"]
         for earlier, later in combinations(ranges, 2):
             self.start[later] -= 1.5 * (abs(self.start[earlier] - self.start[later]) < 0.5)
 
     def _fix(self, owner: str, parameter: Hyperparameter) -> None:
+        """Record a fixed parameter's value under the names that are reported."""
         names, values = parameter.names, np.atleast_1d(parameter.value)
         if parameter.view is not None:
             names, values = list(parameter.view.names), np.ravel(parameter.view.show(values[:, None], np.ones(1)))
@@ -105,7 +106,10 @@ class HyperSpace:
         return values
 
     def reported(self, theta: Floats, weights: Floats | None = None) -> dict[str, Floats]:
-        """Draws of θ, on the axes after the first, as users see them: by name, on natural scales, one for each."""
+        """Draws of θ as users see them: by name, on natural scales, and through any `View`.
+
+        The first axis of `theta` runs over its components, and the others over the draws, which may have `weights`.
+        """
         names, values = list(self.names), list(self.natural(theta)[self.free])
         for owner, where, view in self._views:
             names[where] = [f"{owner}.{name}" for name in view.names]

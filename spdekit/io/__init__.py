@@ -1,1 +1,1 @@
-"""Tables, rasters and coordinate systems. Nothing is imported here, so that each module loads only what it needs."""
+"""Reading and writing tables and rasters. Nothing is imported here, so that each module loads only what it needs."""

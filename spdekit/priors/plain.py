@@ -1,4 +1,4 @@
-"""The priors that a few numbers state in full."""
+"""The priors that are just a few numbers: PC, GammaPrecision and Flat."""
 
 from __future__ import annotations
 

@@ -28,7 +28,7 @@ class Refusal(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Archive:
-    """`size` is that of the file, in bytes."""
+    """The contents of a file: its JSON document, its arrays by name, and its `size` in bytes."""
 
     document: dict[str, Any]
     arrays: Mapping[str, np.ndarray]
@@ -36,6 +36,7 @@ class Archive:
 
 
 def write(path: Path, content: str, document: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """Write a file. `content` says what it holds: "fit" or "mesh"."""
     head = {"format": FORMAT, "version": VERSION, "content": content, "written_by": __version__}
     text = json.dumps(head | dict(document), allow_nan=False)
     if len(text) > MAX_DOCUMENT:
@@ -77,7 +78,7 @@ def _check_sizes(members: list[zipfile.ZipInfo], size: int) -> None:
         raise ValueError(f"its parts claim {claimed:,} bytes, but it has {size:,}")
 
 
-def _check_head(document: Any, content: str) -> None:
+def _check_head(document: object, content: str) -> None:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise Refusal(f"is not a {content} saved by spdekit: its {DOCUMENT} names another format.")
     version = document.get("version")
@@ -93,6 +94,7 @@ def _check_head(document: Any, content: str) -> None:
 
 
 def _array(file: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    """One array, whose header is checked before any memory is set aside for it."""
     with file.open(member) as stream:
         if npy.read_magic(stream) != (1, 0):
             raise ValueError(f"{member.filename} is not in version 1.0 of NumPy's format")

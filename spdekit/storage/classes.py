@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import spdekit
 from spdekit import families, priors
@@ -17,6 +17,11 @@ from spdekit.hyper.remembering import Remembering, built_with
 from spdekit.priors.normal import as_stated
 from spdekit.storage.archive import Refusal
 from spdekit.storage.scalars import Form
+
+if TYPE_CHECKING:
+    from scipy.stats import rv_continuous
+
+    from spdekit.typing import Distribution, Prior
 
 # Families that users cannot name, under the names that files keep for them whatever the classes come to be called.
 _PRIVATE: dict[str, type] = {"point_process": PointProcess}
@@ -32,7 +37,10 @@ def built_in(name: str) -> type | None:
 
 
 def arguments(value: Remembering) -> dict[str, Any]:
-    """Those of a built-in class, by name and with the defaults, so that later changes to these do not matter."""
+    """The arguments that a built-in object was made with, by name.
+
+    The defaults are included, so that a file means the same after a later release has changed one.
+    """
     args, kwargs = built_with(value)
     bound = inspect.signature(type(value)).bind(*args, **kwargs)
     bound.apply_defaults()
@@ -46,7 +54,7 @@ def form(value: Any) -> Form | None:
         if built_in(name) is type(value):
             return "built_in", {"name": name, "arguments": arguments(value)}
         if type(value).__module__.startswith("spdekit."):
-            return None  # its name is no promise
+            return None  # an internal class, whose name a later release may change
         args, kwargs = built_with(value)
         return "user_class", {"name": name, "args": list(args), "kwargs": kwargs}
     if type(value) is priors.Normal:
@@ -68,30 +76,31 @@ def form(value: Any) -> Form | None:
     return None
 
 
-def distribution(name: str) -> Any:
+def distribution(name: str) -> rv_continuous | None:
+    """The continuous distribution that scipy.stats has under this name, if any."""
     from scipy import stats
 
     found = vars(stats).get(name)
     return found if isinstance(found, stats.rv_continuous) else None
 
 
-def _scipy_prior(name: str, args: list[Any], kwargs: dict[str, Any]) -> Any:
+def _scipy_prior(name: str, args: list[Any], kwargs: dict[str, Any]) -> Distribution:
     if (known := distribution(name)) is None:
         raise Refusal(f"needs the prior scipy.stats.{name:.40}, which is not a distribution in this SciPy.")
     return known(*args, **kwargs)
 
 
-def _prior(name: str, arguments: dict[str, Any]) -> Any:
+def _prior(name: str, arguments: dict[str, Any]) -> Prior:
     return {known: getattr(priors, known) for known in priors.__all__}[name](**arguments)
 
 
-def _built_in(name: str, arguments: dict[str, Any]) -> Any:
+def _built_in(name: str, arguments: dict[str, Any]) -> Remembering:
     if (known := built_in(name)) is None:
         raise Refusal(f"needs {name!r:.40}, which spdekit {spdekit.__version__} does not have. Upgrade spdekit.")
     return known(**arguments)
 
 
-def user_class(supplied: Mapping[str, type], name: str, args: list[Any], kwargs: dict[str, Any]) -> Any:
+def user_class(supplied: Mapping[str, type], name: str, args: list[Any], kwargs: dict[str, Any]) -> Remembering:
     if name not in supplied:
         raise Refusal(
             f"uses the class {name:.60}, which is not part of spdekit, and a file holds no code. Define or import the "

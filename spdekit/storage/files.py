@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from spdekit.assembly.binding import bind
 from spdekit.assembly.blueprint import SOLE, Blueprint
@@ -54,7 +55,7 @@ def save(posterior: Posterior, recipe: Mapping[str, object] | None, path: str | 
 
 
 def _document(posterior: Posterior, recipe: Mapping[str, object] | None, encoder: Encoder) -> dict[str, Any]:
-    def encoded(value: Any, what: str) -> Any:
+    def encoded(value: object, what: str) -> Any:
         try:
             return encoder(value)
         except InputError as error:
@@ -62,6 +63,7 @@ def _document(posterior: Posterior, recipe: Mapping[str, object] | None, encoder
 
     model = posterior.specification.blueprint
     formulas = {key: formula.text for key, formula in model.formulas.items()}
+    # A formula that all groups of observations share is stored once, as the user gave it.
     single = list(formulas) == [SOLE] or len(set(model.formulas.values())) < len(formulas)
     document = {
         "model": {
@@ -79,8 +81,10 @@ def _document(posterior: Posterior, recipe: Mapping[str, object] | None, encoder
     return document | {"shared": encoder.shared}
 
 
-def _data(specification: Specification) -> Any:
-    def given(table: Table) -> Any:
+def _data(specification: Specification) -> Stack | dict[str, Stack | pd.DataFrame]:
+    """The fitted data, in a form that `bind` accepts."""
+
+    def given(table: Table) -> Stack | pd.DataFrame:
         if table.effects is None:
             return table.data
         return Stack(table.data, [table.A], [table.effects], compress=False, remove_unused=False)
@@ -102,6 +106,11 @@ def load(path: str | os.PathLike[str], classes: Iterable[type], wrap: Callable[[
 
 
 def _rebuild(stored: Archive, supplied: Mapping[str, type]) -> tuple[Specification, dict[str, Any], Any]:
+    """Build the saved model again on its data, and check that it is the one that was fitted.
+
+    Returns its specification, the stored posterior as a dict of arrays, and the recipe. Raises `Mismatch` if it
+    differs.
+    """
     decode, document = Decoder(stored, supplied), stored.document
     described, data, result = (decode(document[name]) for name in ("model", "data", "result"))
     if list(described["family"]) == [SOLE]:
@@ -142,13 +151,14 @@ def load_mesh(path: str | os.PathLike[str]) -> Mesh:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """The user saw the model's warnings when it was fitted."""
+    """Rebuild a model without repeating the warnings that the user saw when it was fitted."""
     with held_back(), np.errstate(all="ignore"), blas_threads(1):
         yield
 
 
 @contextmanager
 def _reading(file: Path) -> Iterator[None]:
+    """Read quietly, and turn whatever goes wrong into an `InputError` that names the file."""
     try:
         with _quietly():
             yield

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -15,6 +15,11 @@ from spdekit.graph.weights import Weights, area_labels
 from spdekit.mesh import SphereMesh, TriangleMesh, basis_of
 from spdekit.mesh.line import LineMesh, line_from_days
 from spdekit.storage.scalars import Form
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyproj
+    import scipy.sparse as sp
 
 
 def form(value: Any) -> Form | None:
@@ -50,7 +55,7 @@ def _shapes(wkb: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return shapely.from_wkb(np.array(parts, dtype=object))
 
 
-def _crs(wkt: str) -> Any:
+def _crs(wkt: str) -> pyproj.CRS:
     import pyproj
 
     return pyproj.CRS.from_wkt(wkt)
@@ -61,14 +66,14 @@ def _line_mesh(knots: np.ndarray, degree: int, boundary: list[str], interval: li
     return line_from_days(knots, degree, ends, interval, bool(dated))
 
 
-def _weights(weights: Any, labels: Any) -> Weights:
+def _weights(weights: sp.csr_array, labels: pd.Index) -> Weights:
     if weights.shape != (len(labels), len(labels)) or not np.isfinite(weights.data).all():
         raise ValueError("the weights of a graph do not match its labels")
     area_labels(labels)
     return Weights(weights.tocsr(), labels)
 
 
-def _graph(weights: Any, labels: Any, geometry: Any) -> Graph:
+def _graph(weights: sp.csr_array, labels: pd.Index, geometry: Any) -> Graph:
     graph = Graph(_weights(weights, labels))
     graph.geometry = geometry
     return graph

@@ -1,4 +1,8 @@
-"""The posterior as arrays, and the probes that tell whether a rebuilt model is the one that it belongs to."""
+"""The posterior as arrays, and the probes that tell whether a rebuilt model is the one that it belongs to.
+
+A file holds no code, so loading builds the model again from its constructors' arguments. A probe is a result that the
+model computed when it was saved, such as Q times a fixed vector. The rebuilt model must give the same.
+"""
 
 from __future__ import annotations
 
@@ -41,6 +45,7 @@ def describe(posterior: Posterior) -> dict[str, Any]:
 
 
 def restore(specification: Specification, stored: Mapping[str, Any]) -> Posterior:
+    """The posterior that `describe` stored, with every array checked against the rebuilt model."""
     problem, integral = specification.problem, _integral(stored, specification.hyper.size)
     pattern, count = _pattern(stored["indptr"], stored["indices"], problem.n), len(integral.weights)
     means = numbers(stored["means"], (problem.n, count), "means")
@@ -81,7 +86,7 @@ def _pattern(indptr: np.ndarray, indices: np.ndarray, n: int) -> Pattern:
 
 def _probes(
     specification: Specification, theta: Floats, x: Floats, strict: bool
-) -> Iterator[tuple[str, str, Any, Any]]:
+) -> Iterator[tuple[str, str, Floats | float, Floats | float]]:
     """Each probe's kind, its owner, its values, and the size against which their errors count."""
     problem = specification.problem
     h = problem.hyper.natural(theta)

@@ -1,16 +1,19 @@
-"""xarray objects."""
+"""The saved forms of xarray's Datasets, DataArrays and Variables."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spdekit.storage.scalars import Form
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def form(value: Any) -> Form | None:
+
+def form(value: object) -> Form | None:
     if not type(value).__module__.startswith("xarray."):
         return None
     import xarray as xr
@@ -37,18 +40,18 @@ def form(value: Any) -> Form | None:
 
 
 def _plain(attrs: dict[Any, Any]) -> dict[Any, Any]:
-    """A CRS or a unit may be an object of any library. Its text says the same."""
+    """The attributes, with objects replaced by their text. A CRS or a unit may be an object of any library."""
     kept = str | int | float | np.generic | np.ndarray | list | tuple | None
     return {name: value if isinstance(value, kept) else str(value) for name, value in attrs.items()}
 
 
-def _variable(dims: list[str], values: Any, attrs: dict[str, Any], grid_mapping: str | None) -> Any:
+def _variable(dims: list[str], values: Any, attrs: dict[str, Any], grid_mapping: str | None) -> xr.Variable:
     import xarray as xr
 
     return xr.Variable(dims, values, attrs, None if grid_mapping is None else {"grid_mapping": grid_mapping})
 
 
-def _raster(variables: dict[str, Any], coords: dict[str, Any], attrs: dict[str, Any]) -> Any:
+def _raster(variables: dict[str, xr.Variable], coords: dict[str, xr.Variable], attrs: dict[str, Any]) -> xr.Dataset:
     import xarray as xr
 
     return xr.Dataset(variables, coords, attrs)

@@ -1,4 +1,7 @@
-"""What a fit took from the data or from defaults. On loading it replaces what today's release would choose."""
+"""The choices that a fit took from the data or from defaults: levels, priors, and the basis of the fixed effects.
+
+On loading they replace whatever the running release would choose, so that the stored posterior still fits its model.
+"""
 
 from __future__ import annotations
 
@@ -62,7 +65,7 @@ def _parameter(parameter: Hyperparameter) -> dict[str, Any]:
 
 
 def restore(today: Specification, stored: Mapping[str, Any]) -> Specification:
-    """Raises `Mismatch` if the stored values are not those of this model."""
+    """The specification as rebuilt `today`, with the stored choices. Raises `Mismatch` if they cannot be its own."""
     _same("the effects", list(today.latents), list(stored["levels"]))
     _same("the fixed effects", today.coefficients.names, stored["fixed"]["names"])
     _same("the owners of hyperparameters", list(today.hyper.owners), list(stored["hyperparameters"]))
@@ -86,7 +89,8 @@ def _same(what: str, today: Sequence[str], stored: Sequence[str]) -> None:
         raise Mismatch(f"{what} ({listing(today, 10) or 'none'}, but saved as {listing(stored, 10) or 'none'})")
 
 
-def _agree(today: Any, stored: Any) -> bool:
+def _agree(today: Levels, stored: Levels) -> bool:
+    """Whether two sets of levels are equal. Those of a Kronecker product are a dict by factor."""
     if isinstance(today, pd.Index):
         return isinstance(stored, pd.Index) and today.equals(stored)
     return all(_agree(today[factor], stored[factor]) for factor in today)
@@ -105,6 +109,7 @@ def _with_levels(latent: LatentModel, levels: Levels) -> LatentModel:
 
 
 def _parameters(owner: str, today: Sequence[Hyperparameter], stored: Mapping[str, Any]) -> list[Hyperparameter]:
+    """An owner's hyperparameters, with the stored priors, fixed values and bounds."""
     _same(f"the hyperparameters of {owner}", [parameter.name for parameter in today], list(stored))
     restored = []
     for parameter, own in zip(today, stored.values(), strict=True):
@@ -117,12 +122,16 @@ def _parameters(owner: str, today: Sequence[Hyperparameter], stored: Mapping[str
 
 
 def _coefficients(
-    names: list[str], mean: Any, basis: Any, precision: Any, log_determinant: float, rank: int
+    names: list[str], mean: Floats, basis: Floats, precision: Floats, log_determinant: float, rank: int
 ) -> Coefficients:
     p = len(names)
     if rank not in range(p + 1):
         raise ValueError(f"the prior of {p} fixed effects has the rank {rank!r:.20}")
     pattern = Pattern.of(sp.coo_array(np.ones((p, p))))
     values = numbers(precision, (p, p), "the fixed effects' precision")[pattern.indices, pattern.columns]
-    mean, basis = numbers(mean, (p,), "the fixed effects' mean"), numbers(basis, (p, p), "the fixed effects' basis")
-    return Coefficients(names, mean, basis, Constant(pattern, values, float(log_determinant), rank))
+    return Coefficients(
+        names,
+        numbers(mean, (p,), "the fixed effects' mean"),
+        numbers(basis, (p, p), "the fixed effects' basis"),
+        Constant(pattern, values, float(log_determinant), rank),
+    )

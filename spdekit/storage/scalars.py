@@ -1,4 +1,4 @@
-"""Single values that JSON lacks. In this package a `Form` is a kind, and the fields that its reader takes."""
+"""The saved forms of single values that JSON lacks, such as dates, NaN and bytes."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ import pandas as pd
 
 from spdekit.errors import InputError
 
+# How a value is saved: the name of its kind, and the keyword arguments from which that kind's reader rebuilds it.
 Form = tuple[str, dict[str, Any]]
 
 
@@ -42,7 +43,7 @@ def form(value: Any) -> Form | None:
     return None
 
 
-def zone_name(zone: Any) -> str | float:
+def zone_name(zone: dt.tzinfo) -> str | float:
     """The IANA name of a time zone, or its seconds east of UTC if it has none and they never change."""
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
     name = name or str(getattr(zone, "_filename", "")).partition("zoneinfo/")[2]  # dateutil's zones
@@ -54,7 +55,7 @@ def zone_name(zone: Any) -> str | float:
 
 
 def as_zone(name: str | float) -> dt.tzinfo:
-    """A name gives the kind of zone that pandas itself would make, which before pandas 3 is one of pytz."""
+    """The inverse of `zone_name`. A name gives the kind of zone that pandas makes: before pandas 3, one of pytz."""
     if isinstance(name, str):
         return pd.DatetimeTZDtype(tz=ZoneInfo(name).key).tz  # ZoneInfo refuses names that pandas would take for paths
     return dt.timezone(dt.timedelta(seconds=name))
@@ -66,7 +67,7 @@ def _ticks(dtype: str, count: int) -> Any:
     return np.array(count, dtype=np.int64).view(dtype)[()]
 
 
-def _timestamp(utc: np.datetime64, zone: Any, plain: bool) -> Any:
+def _timestamp(utc: np.datetime64, zone: str | float | None, plain: bool) -> dt.datetime:
     stamp = pd.Timestamp(utc) if zone is None else pd.Timestamp(utc).tz_localize("UTC").tz_convert(as_zone(zone))
     return stamp.to_pydatetime() if plain else stamp
 

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from pandas.api.extensions import ExtensionArray
 
 from spdekit.design.stack import Stack, stack_from, table_of, tags_of
 from spdekit.design.table import Table
 from spdekit.errors import require
 from spdekit.storage.scalars import Form, as_zone, zone_name
 
+_ColumnValues: TypeAlias = np.ndarray | ExtensionArray
 _MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 _LAYOUTS = ("csr", "csc", "coo", "dia", "lil", "dok", "bsr")
 
@@ -31,7 +34,7 @@ def form(value: Any) -> Form | None:
         return "multi_index", {"levels": list(value.levels), "codes": list(value.codes), "names": list(value.names)}
     if isinstance(value, pd.Index):
         return "index", {"values": _values(value), "name": value.name, "freq": _frequency(value)}
-    if isinstance(value, pd.api.extensions.ExtensionArray):
+    if isinstance(value, ExtensionArray):
         return _extension(value)
     if sp.issparse(value):
         rows = sp.csr_array(value)
@@ -44,12 +47,12 @@ def form(value: Any) -> Form | None:
     return None
 
 
-def _values(column: Any) -> Any:
+def _values(column: pd.Series | pd.Index) -> _ColumnValues:
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
 
 def _frequency(index: pd.Index) -> str | None:
-    """Only if the name says all: that of custom business days leaves out the holidays."""
+    """The name of an index's frequency, if that defines it. The name of custom business days omits the holidays."""
     freq = index.freq if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) else None
     try:
         return freq.freqstr if freq is not None and pd.tseries.frequencies.to_offset(freq.freqstr) == freq else None
@@ -57,7 +60,7 @@ def _frequency(index: pd.Index) -> str | None:
         return None
 
 
-def _extension(array: Any) -> Form | None:
+def _extension(array: ExtensionArray) -> Form | None:
     dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return "categorical", {"codes": array.codes, "categories": array.categories, "ordered": bool(array.ordered)}
@@ -80,29 +83,29 @@ def _extension(array: Any) -> Form | None:
     return None
 
 
-def _geopandas() -> Any:
+def _geopandas() -> ModuleType:
     return require("geopandas", "geo", "A fit with a geometry column")
 
 
-def _series(index: pd.Index, name: Any, values: Any) -> pd.Series:
+def _series(index: pd.Index, name: Hashable, values: _ColumnValues) -> pd.Series:
     if values.dtype.name == "geometry":
         return _geopandas().GeoSeries(values, index=index, name=name)
     return pd.Series(values, index=index, name=name, dtype=values.dtype)
 
 
-def _table(index: pd.Index, names: pd.Index, columns: list[Any], geometry: Any) -> pd.DataFrame:
+def _table(index: pd.Index, names: pd.Index, columns: list[_ColumnValues], geometry: Hashable) -> pd.DataFrame:
     rows = pd.RangeIndex(len(index))
     table = pd.DataFrame({k: _series(rows, k, values) for k, values in enumerate(columns)}, index=rows)
     table = table.set_axis(index).set_axis(names, axis=1)
     return table if geometry is None else _geopandas().GeoDataFrame(table, geometry=geometry)
 
 
-def _index(values: Any, name: Any, freq: str | None) -> pd.Index:
+def _index(values: _ColumnValues, name: Hashable, freq: str | None) -> pd.Index:
     index = pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False)
     return index if freq is None else type(index)(index, freq=freq)
 
 
-def _text(items: list[str | None], nullable: bool) -> Any:
+def _text(items: list[str | None], nullable: bool) -> _ColumnValues:
     if nullable:
         return pd.array(items, dtype="string")
     try:
@@ -111,16 +114,18 @@ def _text(items: list[str | None], nullable: bool) -> Any:
         return np.array([np.nan if item is None else item for item in items], dtype=object)
 
 
-def _masked(values: np.ndarray, missing: np.ndarray) -> Any:
+def _masked(values: np.ndarray, missing: np.ndarray) -> ExtensionArray:
     return dict(zip("iufb", (_MASKED[0], *_MASKED), strict=True))[values.dtype.kind](values, missing)
 
 
-def _arrow(items: list[Any], dtype: str) -> Any:
+def _arrow(items: list[Any], dtype: str) -> ExtensionArray:
     arrow = require("pyarrow", "geo", "A fit with Arrow columns")
     return pd.array(items, dtype=pd.ArrowDtype(arrow.string()) if dtype == "string[pyarrow]" else dtype)
 
 
-def _sparse(data: Any, indices: Any, indptr: Any, shape: list[int], layout: str, matrix: bool) -> Any:
+def _sparse(
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, shape: list[int], layout: str, matrix: bool
+) -> sp.sparray | sp.spmatrix:
     rows = (sp.csr_matrix if matrix else sp.csr_array)((data, indices, indptr), shape=tuple(shape))
     rows.check_format(full_check=True)  # SciPy's compiled code trusts the indices
     if layout not in _LAYOUTS or (np.diff(rows.indptr) < 0).any():

@@ -22,23 +22,25 @@ _MODULES = (scalars, tables, geometry, classes, rasters)
 
 
 class Encoder:
-    """Attributes
+    """Turns values into JSON when called, and gathers what they refer to.
+
+    Attributes
     ----------
     arrays : dict
-        By their names in the archive.
+        The arrays, by their names in the archive.
     shared : list
         The meshes and graphs, each once however many effects use it.
     user_classes : dict
-        By name.
+        The user's own subclasses that were met, by name.
     """
 
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
         self.shared: list[Any] = []
         self.user_classes: dict[str, type] = {}
-        self._numbers: dict[Any, int] = {}
+        self._numbers: dict[Mesh | Graph, int] = {}
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: object) -> Any:
         if isinstance(value, np.generic) and value.dtype.kind in "biufSU":
             value = float(value) if isinstance(value, np.floating) else value.item()
         if value is None or type(value) in (bool, int, str) or (type(value) is float and math.isfinite(value)):
@@ -54,13 +56,13 @@ class Encoder:
             return {KIND: "shared", "number": self._numbers[value]}
         return self._tagged(value)
 
-    def _tagged(self, value: Any) -> dict[str, Any]:
+    def _tagged(self, value: object) -> dict[str, Any]:
         kind, fields = self._form(value)
         if kind == "user_class" and self.user_classes.setdefault(fields["name"], type(value)) is not type(value):
             raise InputError(f"two different classes are named {fields['name']}. Rename one.")
         return {KIND: kind, **self(fields)}
 
-    def _form(self, value: Any) -> Form:
+    def _form(self, value: object) -> Form:
         if isinstance(value, tuple | set | frozenset):
             return "tuple" if isinstance(value, tuple) else "set", {"items": list(value)}
         if isinstance(value, dict):
@@ -87,7 +89,7 @@ class Encoder:
 
 
 class Decoder:
-    """Calls only the readers listed in this package, and the classes that the user has supplied."""
+    """Rebuilds values from JSON. It calls only this package's readers, and the classes that the user supplied."""
 
     def __init__(self, archive: Archive, supplied: Mapping[str, type]) -> None:
         self._shared: dict[int, Any] = {}
@@ -123,7 +125,10 @@ class Decoder:
 
 
 def _count(kind: str, fields: dict[str, Any]) -> int:
-    """How many things a value stands for, where that is stated and not stored."""
+    """How many items a value claims, where the file states that number without storing the items. Otherwise 0.
+
+    A damaged count could otherwise exhaust the memory. The `shape` of a Gamma family is a parameter, and not a size.
+    """
     if kind == "range":
         return len(range(fields["start"], fields["stop"], fields["step"]))
     if kind == "sparse":

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from datetime import timedelta
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,9 @@ from spdekit.common.arguments import as_count, as_generator
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.workflows.holdout import Holdout
+
+if TYPE_CHECKING:
+    from spdekit.typing import Seed
 
 _OPTIONS = {
     "random": {"n_folds", "seed", "buffer", "coords"},
@@ -28,9 +31,9 @@ _OPTIONS = {
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """`train` and `test` number rows that have a response."""
+    """One split. `train` and `test` are the positions of rows, all of which have a response."""
 
-    label: Any
+    label: Hashable
     train: Ints
     test: Ints
 
@@ -39,15 +42,16 @@ class Fold:
 class FoldOptions:
     """The arguments of `cross_validate` that shape the folds. None is "not given"."""
 
-    n_folds: Any = None
-    block_size: Any = None
+    n_folds: int | None = None
+    block_size: float | None = None
     coords: Any = None
     time: Any = None
     buffer: Any = None
     groups: Any = None
-    seed: Any = None
+    seed: Seed = None
 
     def check(self, kind: str) -> None:
+        """Refuse any option that does not apply to this kind of folds."""
         given = [field.name for field in fields(self) if getattr(self, field.name) is not None]
         if unused := [name for name in given if name not in _OPTIONS[kind]]:
             which = "folds that you give" if kind in ("given", "splitter") else f"{kind} folds"
@@ -56,14 +60,17 @@ class FoldOptions:
             raise InputError("coords applies only to spatial folds or a buffer. Leave it out.")
 
 
-def _length(value: Any, name: str) -> float:
+def _length(value: object, name: str) -> float:
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
         raise InputError(f"{name} must be a number that is not negative, not {value!r}.")
     return float(value)
 
 
-def _dealt(rows: Holdout, groups: Ints, count: int, seed: Any, what: str) -> list[Fold]:
-    """Whole groups in random order, each to the fold that has the fewest rows so far."""
+def _deal_groups(rows: Holdout, groups: Ints, count: int, seed: Seed, what: str) -> list[Fold]:
+    """Make `count` folds by dealing whole groups, in random order, each to the fold that has the fewest rows so far.
+
+    `groups` labels each row that has a response, and `what` names the groups in errors.
+    """
     numbers = np.flatnonzero(rows.observed)
     _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     if len(sizes) < count:
@@ -75,7 +82,7 @@ def _dealt(rows: Holdout, groups: Ints, count: int, seed: Any, what: str) -> lis
     return [Fold(k, numbers[owner[group] != k], numbers[owner[group] == k]) for k in range(count)]
 
 
-def _blocks(points: Floats, size: Any, count: int) -> Ints:
+def _blocks(points: Floats, size: float | None, count: int) -> Ints:
     """The square, or on a sphere the cube, that each point is in. By default there are four or more for each fold."""
     points = points - points.min(axis=0)
 
@@ -94,6 +101,7 @@ def _blocks(points: Floats, size: Any, count: int) -> Ints:
 
 
 def _points(rows: Holdout, coords: Any) -> tuple[Floats, float | None]:
+    """The rows' coordinates, checked, and the radius of the sphere if they lie on one."""
     points, radius = rows.locations(coords)
     lost = np.flatnonzero(rows.observed & ~np.isfinite(points).all(axis=1))
     if len(lost):
@@ -102,7 +110,10 @@ def _points(rows: Holdout, coords: Any) -> tuple[Floats, float | None]:
 
 
 def _future(rows: Holdout, count: int, time: Any, gap: Any) -> list[Fold]:
-    """The distinct times in count + 1 periods. Each but the first is forecast from all that came before."""
+    """Cut the distinct times into count + 1 periods, and forecast each but the first from all that came before it.
+
+    With a `gap`, the training rows must be earlier than the period's start by more than that.
+    """
     if time is None:
         raise InputError("folds='future' needs the name of the time column, as in time='year'.")
     numbers, times = np.flatnonzero(rows.observed), rows.column(time, "time")[rows.observed]
@@ -143,12 +154,14 @@ def _labels(rows: Holdout, given: Any, name: str) -> pd.Series:
 
 
 def _labelled(rows: Holdout, labels: pd.Series) -> list[Fold]:
+    """A fold for each distinct label, which tests the rows that have it."""
     numbers = np.flatnonzero(rows.observed)
     codes, distinct = pd.factorize(labels[rows.observed], sort=True)
     return [Fold(label, numbers[codes != k], numbers[codes == k]) for k, label in enumerate(distinct)]
 
 
 def _positions(rows: Holdout, given: Any, k: int) -> Ints:
+    """One side of the user's fold k, given as positions or as a mask, less the rows that have no response."""
     values = np.asarray(given)
     if values.dtype == bool and values.shape == (rows.size,):
         if isinstance(given, pd.Series) and not given.index.equals(rows.frames[0].index):
@@ -160,7 +173,8 @@ def _positions(rows: Holdout, given: Any, k: int) -> Ints:
     return np.intersect1d(values.astype(int), np.flatnonzero(rows.observed))
 
 
-def _paired(rows: Holdout, pairs: Iterable[Any]) -> list[Fold]:
+def _paired(rows: Holdout, pairs: Iterable[object]) -> list[Fold]:
+    """Folds from the user's (train, test) pairs."""
     if rows.keyed:
         raise InputError("Positions are ambiguous in a dict of tables. Let folds name a column that each table has.")
     folds = []
@@ -175,12 +189,13 @@ def _paired(rows: Holdout, pairs: Iterable[Any]) -> list[Fold]:
 
 
 def _buffered(folds: list[Fold], points: Floats, radius: float | None, buffer: float) -> list[Fold]:
+    """The folds without the training rows that lie within `buffer` of a test row. On a sphere that is an arc."""
     reach = buffer if radius is None else 2 * radius * np.sin(min(buffer / radius, np.pi) / 2)
     return [Fold(f.label, f.train[KDTree(points[f.test]).query(points[f.train])[0] > reach], f.test) for f in folds]
 
 
-def _kind(folds: Any, options: FoldOptions) -> tuple[str, Any]:
-    """The kind of folds, and how many if we make them."""
+def _kind(folds: object, options: FoldOptions) -> tuple[str, Any]:
+    """The kind of folds, as a key of `_OPTIONS`, and their number unless the user's own folds decide that."""
     if isinstance(folds, str) and folds in ("random", "spatial", "future"):
         return folds, as_count(
             5 if options.n_folds is None else options.n_folds, "The number of folds", 1 if folds == "future" else 2
@@ -199,12 +214,12 @@ def _kind(folds: Any, options: FoldOptions) -> tuple[str, Any]:
     return "given", None
 
 
-def _made(rows: Holdout, folds: Any, kind: str, count: int, options: FoldOptions) -> list[Fold]:
+def _folds_of_kind(rows: Holdout, folds: Any, kind: str, count: int, options: FoldOptions) -> list[Fold]:
     if kind == "random":
-        return _dealt(rows, rows.twins()[rows.observed], count, options.seed, "rows with a response")
+        return _deal_groups(rows, rows.twins()[rows.observed], count, options.seed, "rows with a response")
     if kind == "spatial":
         blocks = _blocks(_points(rows, options.coords)[0][rows.observed], options.block_size, count)
-        return _dealt(rows, blocks, count, options.seed, "blocks with data (see block_size)")
+        return _deal_groups(rows, blocks, count, options.seed, "blocks with data (see block_size)")
     if kind == "future":
         return _future(rows, count, options.time, options.buffer)
     if kind == "splitter":
@@ -220,9 +235,10 @@ def _made(rows: Holdout, folds: Any, kind: str, count: int, options: FoldOptions
 
 
 def make_folds(rows: Holdout, folds: Any, options: FoldOptions) -> list[Fold]:
+    """The folds that the arguments of `cross_validate` describe. Each has rows to train on and rows to test."""
     kind, count = _kind(folds, options)
     options.check(kind)
-    made = _made(rows, folds, kind, count, options)
+    made = _folds_of_kind(rows, folds, kind, count, options)
     if not made:
         raise InputError("folds is empty. A generator can be used only once.")
     if empty := [fold.label for fold in made if not len(fold.test)]:

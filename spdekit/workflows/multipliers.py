@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,12 +15,12 @@ from spdekit.linalg import Pattern, analyse
 
 @dataclass(frozen=True, eq=False)
 class Spillover:
-    """With B = I - ρW, and a row for each of B⁻¹ and B⁻¹W in `direct` and `total`.
+    """What the impacts of a spatial regression need to know of B⁻¹ at one ρ, where B = I - ρW.
 
     Attributes
     ----------
     direct, total : (2, n)
-        Their diagonals and their row sums.
+        The diagonals, and the row sums, of B⁻¹ in the first row and of B⁻¹W in the second.
     variances : (n,)
         The diagonal of (BᵀB)⁻¹.
     solved : (n, k)
@@ -35,14 +34,16 @@ class Spillover:
 
 
 class Multipliers:
-    def __init__(self, W: Any) -> None:
+    """Computes `Spillover`s for the weights W. The pattern of BᵀB does not depend on ρ, so it is analysed once."""
+
+    def __init__(self, W: sp.csr_array) -> None:
         self._W, self._identity = W, sp.eye_array(W.shape[0], format="csr")
         reach = self._identity + abs(W)
         self._pattern = Pattern.of(reach.T @ reach)
         self._analysis = analyse(self._pattern)
 
     def at(self, rho: float, columns: Floats | None = None) -> Spillover:
-        """As B⁻¹ = (BᵀB)⁻¹Bᵀ, the diagonals need the inverse of BᵀB only on its own pattern."""
+        """The spillover at ρ. As B⁻¹ = (BᵀB)⁻¹Bᵀ, its diagonals need the inverse of BᵀB only on its own pattern."""
         W, pattern = self._W, self._pattern
         B = self._identity - rho * W
         factor = self._analysis.factorise(pattern.values(B.T @ B))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from scipy.special import logsumexp, ndtr, softmax
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.posterior.marginal import SCORES, Marginal
+
+_T = TypeVar("_T")
 
 SOLE = "value"  # the name of the parameter when `values` is a plain sequence
 RESERVED = ("log_marginal_likelihood", "prior", "weight")
@@ -25,10 +27,10 @@ WIDEST_STEP = 1.6  # in posterior sds; the trapezoid rule then misses a normal's
 
 @dataclass(frozen=True, eq=False)
 class GridParameter:
-    """One parameter. The values of a continuous one ascend.
+    """One parameter of the grid. The values of a continuous one ascend.
 
-    `distribution` is its scipy prior, if it has one. With `cells`, its prior is the probability of the cell around
-    each value.
+    `distribution` is its scipy prior, if it has one. `cells` says that the user gave a probability for each value. That
+    is then the probability of a cell centred on the value, so the first and last cells are as wide as their neighbours.
     """
 
     name: str
@@ -56,7 +58,7 @@ class GridParameter:
 
     @property
     def widths(self) -> Floats:
-        """The trapezoid rule's weights; ones for a discrete parameter."""
+        """The length that each value stands for: by the trapezoid rule, or of its cell. Ones if it is discrete."""
         if not self.continuous:
             return np.ones(len(self.values))
         return np.gradient(self.x) if self.cells else np.convolve(np.diff(self.x), [0.5, 0.5])
@@ -68,11 +70,11 @@ class GridParameter:
         return masses
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _axis(name: str, given: Any, discrete: bool, prior: Any, cells: bool) -> tuple[GridParameter, list[int]]:
+def _axis(name: str, given: object, discrete: bool, prior: Any, cells: bool) -> tuple[GridParameter, list[int]]:
     """The parameter, and the order into which its values were put."""
     if isinstance(given, str) or not isinstance(given, Sequence | np.ndarray | pd.Series | pd.Index):
         raise InputError(f"values must be a sequence, or a dict of sequences, but holds {given!r}.")
@@ -120,6 +122,7 @@ def _checked(masses: Any, shape: tuple[int, ...], what: str) -> Floats:
 
 
 def _prior_masses(axis: GridParameter, prior: Any, order: list[int]) -> Floats:
+    """The prior probability that each value of a parameter stands for, from any form of prior that is accepted."""
     shape, what = (len(order),), f"The prior of {axis.name}"
     if axis.distribution is not None:
         return _checked(axis.masses(), shape, what)
@@ -149,7 +152,7 @@ class ParameterGrid:
         The prior probability that each point stands for.
     """
 
-    def __init__(self, values: Any, prior: Any, discrete: Any) -> None:
+    def __init__(self, values: Any, prior: object, discrete: Any) -> None:
         self._named = isinstance(values, Mapping)
         given = dict(values) if self._named else {SOLE: values}
         if not given or any(not isinstance(name, str) or name in RESERVED for name in given):
@@ -175,6 +178,7 @@ class ParameterGrid:
         self.prior = self._product(self._factors)
 
     def _product(self, factors: Sequence[Floats]) -> Floats:
+        """The prior on the whole grid, from a vector of masses for each parameter and any joint prior."""
         return self._joint * np.prod(np.meshgrid(*factors, indexing="ij"), axis=0)
 
     def _joint_prior(self, prior: Any, orders: list[list[int]]) -> Floats:
@@ -189,7 +193,8 @@ class ParameterGrid:
             masses = _checked(prior, self.shape, "prior")[np.ix_(*orders)]
         return masses / masses.sum() / uniform
 
-    def call(self, function: Callable[..., Any], point: Mapping[str, Any]) -> Any:
+    def call(self, function: Callable[..., _T], point: Mapping[str, object]) -> _T:
+        """Call the user's function at a point: with keywords if the parameters have names, and else with the value."""
         return function(**point) if self._named else function(point[SOLE])
 
     def profile(self, name: str, log_likelihoods: Floats) -> Profile:
@@ -204,7 +209,11 @@ class ParameterGrid:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """The log likelihood of each value of one parameter, and the log of the prior probability that it stands for."""
+    """The posterior of one parameter on its grid.
+
+    `heights` is the log marginal likelihood at each value, and `log_prior` the log of the probability that it stands
+    for.
+    """
 
     axis: GridParameter
     heights: Floats
@@ -215,7 +224,11 @@ class Profile:
         return softmax(self.heights + self.log_prior)
 
     def _interpolated(self, heights: Floats, at: Floats) -> Floats:
-        """A cubic spline, on the log scale if the grid is more even there, and straight beyond its ends."""
+        """The heights at the values `at`, less the greatest height.
+
+        They follow a cubic spline, on the log scale if the grid is more even there, and a straight line beyond its
+        ends.
+        """
         from scipy.interpolate import CubicSpline
 
         x = self.axis.x
@@ -224,7 +237,7 @@ class Profile:
         heights = np.where(np.isfinite(heights), heights, heights[np.isfinite(heights)].min() - 5) - heights.max()
         spline, inside = CubicSpline(x, heights), np.clip(at, x[0], x[-1])
         cell = np.clip(np.searchsorted(x, at) - 1, 0, len(x) - 2)
-        # A cliff between two values makes a spline ring, which must not raise a peak of its own.
+        # A steep drop between two values makes a spline oscillate, which must not raise a peak of its own.
         ceiling = np.maximum(heights[cell], heights[cell + 1]) + 1
         return np.minimum(spline(inside), ceiling) + spline(inside, 1) * (at - inside)
 
@@ -236,13 +249,14 @@ class Profile:
         if axis.distribution is None:
             heights, prior = self.heights + self.log_prior - np.log(axis.widths), np.diff(edges)
         else:
+            # Differences of whichever tail is smaller lose fewer digits.
             below, above = np.diff(axis.distribution.cdf(edges)), -np.diff(axis.distribution.sf(edges))
             heights, prior = self.heights, np.where(edges[1:] < axis.distribution.median(), below, above)
         masses = prior * softmax(self._interpolated(heights, (edges[1:] + edges[:-1]) / 2))
         return Marginal(axis.name, np.interp(ndtr(SCORES), np.append(0, np.cumsum(masses)) / masses.sum(), edges))
 
     def doubts(self) -> list[str]:
-        """Whether the grid of a continuous parameter stops too soon, or is too coarse."""
+        """A message for each way in which a continuous parameter's grid stops too soon, or is too coarse."""
         axis, x, masses, found = self.axis, self.axis.x, self.masses, []
         density = masses / axis.widths
         for word, last, inner in (("below", 0, 1), ("above", -1, -2)):
@@ -251,6 +265,7 @@ class Profile:
                 continue
             with np.errstate(divide="ignore", over="ignore"):
                 decay = np.log(density[inner] / density[last]) / abs(x[inner] - x[last])
+            # The mass beyond the end, if the density goes on falling exponentially at its last rate.
             if density[last] * min(room, 1 / decay if decay > 0 else np.ptp(x)) > MOST_MASS_CUT_OFF:
                 found.append(
                     f"The grid cuts off posterior mass {word} {axis.name} = {x[last]:.4g}. Extend it, or if "

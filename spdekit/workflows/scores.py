@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import erf, ndtri
 
 from spdekit.common.arrays import Floats
@@ -14,6 +16,7 @@ from spdekit.posterior.marginals.components import probabilities
 
 
 def summarise(y: Floats, mean: Floats, sd: Floats, lower: Floats, upper: Floats, level: float) -> dict[str, float]:
+    """The five `scores`. CRPS is that of a normal, and (lower, upper) is the interval of probability `level`."""
     error = np.abs(y - mean)
     with np.errstate(over="ignore"):
         z = np.divide(error, sd, out=np.full(len(y), np.inf), where=sd > 0)
@@ -28,8 +31,8 @@ def summarise(y: Floats, mean: Floats, sd: Floats, lower: Floats, upper: Floats,
     }
 
 
-def _labels(values: Any) -> list[tuple[Any, pd.Index]] | None:
-    """The axes of a Series or a DataArray."""
+def _labels(values: Any) -> list[tuple[Hashable, pd.Index]] | None:
+    """The name and the index of each axis of a Series or a DataArray. None for values that have no labels."""
     if isinstance(values, pd.Series):
         return [(None, values.index)]
     if hasattr(values, "dims") and hasattr(values, "get_index"):
@@ -37,7 +40,7 @@ def _labels(values: Any) -> list[tuple[Any, pd.Index]] | None:
     return None
 
 
-def _check_aligned(given: dict[str, Any]) -> None:
+def _check_aligned(given: Mapping[str, object]) -> None:
     labelled = [(name, axes) for name, values in given.items() if (axes := _labels(values))]
     for name, axes in labelled[1:]:
         first, wanted = labelled[0]
@@ -64,7 +67,7 @@ def _numbers(values: Any, name: str) -> Floats:
     return numbers
 
 
-def scores(y: Any, mean: Any, sd: Any, *, level: float = 0.95) -> pd.Series:
+def scores(y: ArrayLike, mean: ArrayLike, sd: ArrayLike, *, level: float = 0.95) -> pd.Series:
     """How well normal predictions N(mean, sd²) describe y, by the five scores of Heaton et al. (2019).
 
     Parameters

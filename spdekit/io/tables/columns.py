@@ -20,6 +20,7 @@ from spdekit.io.tables.dates import date_readings, is_date
 from spdekit.io.tables.numerals import MARKS, NOT_AVAILABLE, Evidence, readings
 
 UNCOMPUTED = "=(formula without a saved result)"
+# Shapes of numbers with something attached, such as <0.5, 12% or (3.1). They mark a column as meant to be numbers.
 _MEASURED = re.compile(r"[<>≤≥~$€£]=? ?-?[09.,]+|-?[09.,]+ ?[%‰€°].*|\([09.,]+\)")
 _NOT_DATA = " If the row holds units, delete it; if it holds the column names, give its number as header=."
 _DEGREES = re.compile(r"-?[09]{1,2}[.,][09]{3}")
@@ -48,18 +49,22 @@ class ColumnSource:
 
 
 class Column:
-    """The cells of a column, as text without surrounding spaces."""
+    """The cells of a column, as text without surrounding spaces.
+
+    The type is decided from the cells' shapes (see `numerals`), of which there are few. `_shapes` lists the distinct
+    ones, `_codes` says which each cell has, and `_filled` counts the cells of each shape that does not mean "missing".
+    """
 
     def __init__(self, cells: Sequence[str], place: ColumnSource, markers: list[Any] | None) -> None:
         self._place, self._markers = place, markers
         self._cells = np.array([cell.strip() for cell in cells], dtype=object)
         if markers:
             self._cells[pd.Series(self._cells, dtype=object).isin([str(m).strip() for m in markers]).to_numpy()] = ""
-        self._codes, kinds = pd.factorize(np.array(numerals.shapes(self._cells.tolist()), dtype=object))
-        counts = np.bincount(self._codes, minlength=len(kinds))
-        self._kinds: list[str] = kinds.tolist()
+        self._codes, shapes = pd.factorize(np.array(numerals.shapes(self._cells.tolist()), dtype=object))
+        counts = np.bincount(self._codes, minlength=len(shapes))
+        self._shapes: list[str] = shapes.tolist()
         self._filled = Counter(
-            {kind: int(n) for kind, n in zip(kinds, counts, strict=True) if kind.lower() not in NOT_AVAILABLE}
+            {shape: int(n) for shape, n in zip(shapes, counts, strict=True) if shape.lower() not in NOT_AVAILABLE}
         )
 
     @cached_property
@@ -68,53 +73,56 @@ class Column:
         if not self._mostly(readings):
             return Evidence()
         if is_latitude(self._place.name):  # 50.991 is not fifty thousand degrees
-            return Evidence.of(kind + "0" if _DEGREES.fullmatch(kind) else kind for kind in self._filled)
+            return Evidence.of(shape + "0" if _DEGREES.fullmatch(shape) else shape for shape in self._filled)
         return Evidence.of(self._filled)
 
     def text(self) -> pd.Series:
         """The cells as they stand; an empty one is missing."""
         return pd.Series(np.where(self._cells == "", np.nan, self._cells))
 
-    def values(self, decimal: str | None, file: Evidence, date_format: str | None) -> Any:
+    def values(self, decimal: str | None, file: Evidence, date_format: str | None) -> pd.Series | np.ndarray:
         """The column as numbers, dates, truth values or text, given the evidence of the whole `file`."""
         if UNCOMPUTED in self._filled:
             self._refuse(UNCOMPUTED.__eq__, "is all that the cell holds. Open the file in a spreadsheet and save it.")
-        if self._filled and (self._mostly(is_date) or self._fits(date_format)):
+        if self._filled and (self._mostly(is_date) or self._fits_date_format(date_format)):
             return self._dates(date_format)
-        if any(map(numerals.is_code, self._filled)) and all(kind.isalnum() for kind in self._filled):
+        if any(map(numerals.is_code, self._filled)) and all(shape.isalnum() for shape in self._filled):
             return self.text()
-        if self._mostly(lambda kind: readings(kind) or _MEASURED.fullmatch(kind)):
+        if self._mostly(lambda shape: readings(shape) or _MEASURED.fullmatch(shape)):
             return self._numbers(decimal, file)
-        if all(kind.lower() in _TRUTH for kind in self._filled):
+        if all(shape.lower() in _TRUTH for shape in self._filled):
             truth = np.array([_TRUTH.get(cell.lower(), np.nan) for cell in self._cells])
             return truth if np.isnan(truth).any() else truth.astype(bool)
         return self.text()
 
     def _mostly(self, fits: Callable[[str], object]) -> bool:
-        return 2 * sum(n for kind, n in self._filled.items() if fits(kind)) >= self._filled.total()
+        """Whether at least half of the cells that are not missing have a shape that fits."""
+        return 2 * sum(n for shape, n in self._filled.items() if fits(shape)) >= self._filled.total()
 
     def _rows(self, fits: Callable[[str], object]) -> Ints:
         """The rows that are not missing and whose shape fits."""
-        chosen = np.array([kind in self._filled and bool(fits(kind)) for kind in self._kinds], dtype=bool)
+        chosen = np.array([shape in self._filled and bool(fits(shape)) for shape in self._shapes], dtype=bool)
         return np.flatnonzero(chosen[self._codes])
 
-    def _refuse(self, fits: Callable[[str], object], problem: str) -> None:
-        """Raise an error if any cell's shape fits. ``{cell}`` in `problem` stands for the first such cell."""
+    def _refuse(self, fits: Callable[[str], object], problem: str | Callable[[str], str]) -> None:
+        """Raise an error if any cell's shape fits. `problem` may be a function of the first such cell."""
         rows = self._rows(fits)
         if len(rows):
             cell = self._cells[rows[0]]
-            self._place.refuse(rows, cell, problem.replace("{cell}", f"{cell!r:.60}"))
+            self._place.refuse(rows, cell, problem if isinstance(problem, str) else problem(cell))
 
     def _numbers(self, decimal: str | None, file: Evidence) -> Floats:
         self._refuse(
-            lambda kind: not readings(kind),
-            "is not a plain number, in a column of numbers. Replace it with one, or give missing={cell} to "
-            f"treat it as missing, or text={self._place.name!r} if the column holds labels."
-            + (_NOT_DATA if self._kinds[0] in self._filled and not re.search("[09]", self._kinds[0]) else ""),
+            lambda shape: not readings(shape),
+            lambda cell: (
+                "is not a plain number, in a column of numbers. Replace it with one, or give "
+                f"missing={cell!r:.60} to treat it as missing, or text={self._place.name!r} if the column holds labels."
+                + (_NOT_DATA if self._shapes[0] in self._filled and not re.search("[09]", self._shapes[0]) else "")
+            ),
         )
         mark = decimal or self._decimal_mark(file)
         self._refuse(
-            lambda kind: mark not in readings(kind),
+            lambda shape: mark not in readings(shape),
             f"is not a number with the decimal mark {mark!r}. Write the whole column with one mark"
             + (", or change the decimal option." if decimal else "."),
         )
@@ -124,25 +132,26 @@ class Column:
         if np.isinf(values).any():
             rows = np.flatnonzero(np.isinf(values))
             self._place.refuse(rows, self._cells[rows[0]], "is too large a number. Correct it.")
-        whole = len(rows) == len(values) and not any(set(kind) & {mark, "e", "E"} for kind in self._filled)
+        whole = len(rows) == len(values) and not any(set(shape) & {mark, "e", "E"} for shape in self._filled)
         exact = whole and (np.abs(values) < 2**53).all()
         return without_sentinels(values.astype(np.int64) if exact else values, self._place, self._markers)
 
     def _decimal_mark(self, file: Evidence) -> str:
+        """The mark that the column shows, or else the rest of the file. Refuses cells such as 1,234 if in doubt."""
         if len(self.evidence.marks) > 1:  # the rarer mark is the one to report
-            return max(MARKS, key=lambda mark: sum(n for kind, n in self._filled.items() if mark in readings(kind)))
+            return max(MARKS, key=lambda mark: sum(n for shape, n in self._filled.items() if mark in readings(shape)))
         known = self.evidence if self.evidence.marks else file
         mark = next(iter(known.marks)) if len(known.marks) == 1 else None
         # Hand-typed columns mix 1.5 with 1,234, so only proof that thousands are grouped makes that 1234.
         grouped = known.grouped or (file.grouped and file.marks == known.marks)
         self._refuse(
-            lambda kind: numerals.is_ambiguous(kind) and (mark is None or (mark not in kind and not grouped)),
+            lambda shape: numerals.is_ambiguous(shape) and (mark is None or (mark not in shape and not grouped)),
             "could have a decimal mark or a separator of thousands. Say which mark the file uses for decimals, "
             "with decimal='.' or decimal=','.",
         )
         return mark or "."
 
-    def _fits(self, date_format: str | None) -> bool:
+    def _fits_date_format(self, date_format: str | None) -> bool:
         """Whether the user's own pattern makes dates of what does not look like them, such as 03/2020."""
         if date_format is None or self._mostly(readings):
             return False
@@ -167,7 +176,11 @@ class Column:
 
 
 def without_sentinels(values: Floats, place: ColumnSource, markers: list[Any] | None) -> Floats:
-    """Numbers with the user's `markers` as NaN. Any other likely sentinel is an error, unless `markers` is empty."""
+    """The numbers, with the user's `markers` replaced by NaN.
+
+    A sentinel is a code for no data, such as -9999. Any other likely one is an error, unless `markers` is an empty
+    list.
+    """
     codes = pd.to_numeric(pd.Series([str(m).replace(",", ".") for m in markers or ()], dtype=object), errors="coerce")
     marked = np.isin(values, codes.dropna().to_numpy(dtype=values.dtype if values.dtype.kind == "f" else float))
     if marked.any():

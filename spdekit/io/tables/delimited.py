@@ -5,11 +5,10 @@ from __future__ import annotations
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,6 +77,7 @@ def _find_delimiter(text: str, header: int | None) -> str:
     """The delimiter that gives a header, rows as wide as it, and the largest share of numbers."""
 
     def merit(delimiter: str) -> tuple[bool, bool, float, int]:
+        """Whether there is a header, whether the rows fit it, the share of numbers, and the count of full rows."""
         rows: list[Row] = []
         with suppress(InputError):  # the rows before a stray quote still count
             rows.extend(islice(filled(r for r in _rows(text, delimiter, "") if r[0] >= (header or 0)), SAMPLE_ROWS))
@@ -156,7 +156,8 @@ def _numeric_columns(body: str, delimiter: str, names: list[str], options: Optio
     return numeric, marks | {"."} if delimiter == "," else marks
 
 
-def _is_tidy(columns: list[Any], body: str, delimiter: str) -> bool:
+def _is_tidy(columns: Sequence[np.ndarray | list[str]], body: str, delimiter: str) -> bool:
+    """Whether pandas read what reading cell by cell would: no padded rows, notes, totals or lost digits."""
     numbers = [column for column in columns if isinstance(column, np.ndarray)]
     if not numbers or any(c.dtype.kind not in "if" or (np.abs(c.astype(float)) >= 1e15).any() for c in numbers):
         return False

@@ -26,7 +26,10 @@ _REMARK = re.compile(r"[^\W\d]{2}|^\W{3,}$")  # a word, or a rule such as -----
 
 @dataclass(frozen=True)
 class RawTable:
-    """A table before its columns are interpreted. A column that is known to be plain numbers is an array of them."""
+    """A table before its columns are interpreted. A column that is known to be plain numbers is an array of them.
+
+    `lines` has the number of each row in the file, and `unit` is what messages call those: "line" or "row".
+    """
 
     names: list[str]
     columns: Sequence[Sequence[str] | np.ndarray]
@@ -135,7 +138,10 @@ def collect(head: Row, rows: Iterable[Row], file: str, unit: str) -> RawTable:
 
 
 def _is_note(cells: list[str], above: str, *, short: bool) -> bool:
-    """Whether a row is a total or a lone remark, and not a record of which only the first cell is known."""
+    """Whether a row is a total or a lone remark, and not a record of which only the first cell is known.
+
+    `above` is the first cell of the last record, and `short` says that the row has only one cell.
+    """
     if is_summary(cells[0]):
         return True
     if "".join(cells[1:]).strip() or not _REMARK.search(cells[0]):

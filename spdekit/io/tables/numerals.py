@@ -27,6 +27,7 @@ _EXPONENT = "([eE][-+]?[09]+)?"
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    """The shapes of numbers that have this decimal mark, and perhaps the `other` or a space between thousands."""
     # One separator throughout, so that the comma of "1 234,567" is not taken for a second one.
     grouped = "|".join(rf"9[09]{{0,2}}([{separator}][09]{{3}})+" for separator in (other, _SPACERS))
     whole = rf"[09]+|{grouped}|9[09]?([{other}][09]{{2}})+[{other}][09]{{3}}"  # the last is the Indian 1,23,456
@@ -57,7 +58,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_code(shape: str) -> bool:
-    """Whether digits would lose something as a number."""
+    """Whether a string of digits is a label such as 007, which would lose something as a number."""
     return _CODE.fullmatch(shape) is not None
 
 
@@ -103,5 +104,6 @@ def sentinels(values: Floats) -> Bools:
     if not len(rest):
         return coded & (values <= -999)
     low, high, codes = rest.min(), rest.max(), values[coded].astype(float)
+    # Far means further outside the other values than their range, or negative and far below the least of them.
     coded[coded] = (np.maximum(low - codes, codes - high) > high - low) | ((codes < 0) & (low > codes / 10))
     return coded

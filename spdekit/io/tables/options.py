@@ -14,15 +14,15 @@ from spdekit.errors import InputError
 class Options:
     """The options of `read_table`, which describes them."""
 
-    columns: Any = None
+    columns: list[str] | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     date_format: str | None = None
     header: int | None = None
     sheet: str | int | None = None
-    missing: Any = None
-    text: Any = None
+    missing: object = None
+    text: list[str] | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -35,7 +35,7 @@ class Options:
             raise InputError(f"date_format must be a pattern such as '%d/%m/%Y', not {self.date_format!r}.")
 
     def judged(self, names: list[str]) -> set[str]:
-        """The columns in which a doubt is an error."""
+        """The columns that the user will use. A doubtful value is an error in these, and leaves any other as text."""
         return set(names) if self.columns is None else {match_name(names, name) for name in _several(self.columns)}
 
     def verbatim(self, names: list[str]) -> set[str]:
@@ -49,7 +49,7 @@ class Options:
         return dict.fromkeys(names, None if self.missing is None else _several(self.missing))
 
 
-def _several(value: Any) -> list[Any]:
+def _several(value: object) -> list[Any]:
     if value is None:
         return []
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]

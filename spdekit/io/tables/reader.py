@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +25,9 @@ from spdekit.io.tables.numerals import Evidence
 from spdekit.io.tables.options import Options
 from spdekit.io.tables.workbooks import read_workbook
 
+if TYPE_CHECKING:
+    from spdekit.typing import FilePath
+
 __all__ = ["find_column", "find_coordinates", "read_table"]
 
 _WORKBOOK = (".xlsx", ".xlsm")
@@ -39,7 +41,7 @@ _OPTIONS_BY_SUFFIX = {
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     columns: Iterable[str] | None = None,
     encoding: str | None = None,
@@ -49,7 +51,7 @@ def read_table(
     header: int | None = None,
     sheet: str | int | None = None,
     layer: str | None = None,
-    missing: Any = None,
+    missing: object = None,
     text: Iterable[str] | None = None,
 ) -> pd.DataFrame:
     """Read a table, working out how it was saved and refusing to guess where that is ambiguous.
@@ -126,6 +128,7 @@ def _interpret(cells: RawTable, file: Path, options: Options) -> pd.DataFrame:
         raw if isinstance(raw, np.ndarray) else Column(raw, place, markers[place.name])
         for raw, place in zip(cells.columns, places, strict=True)
     ]
+    # A column such as 1,234 cannot show its own decimal mark, so pool what all the columns show.
     evidence = Evidence(cells.marks)
     for column, name in zip(columns, cells.names, strict=True):
         if isinstance(column, Column) and name not in verbatim:
@@ -147,7 +150,7 @@ def _interpret(cells: RawTable, file: Path, options: Options) -> pd.DataFrame:
 
 
 def _check_typed(table: pd.DataFrame, file: Path, options: Options) -> pd.DataFrame:
-    """Apply `missing` to a table that came with types, and look for sentinels."""
+    """Apply `missing` to a table that came with types, and look for codes for no data, such as -9999."""
     names = list(table.columns)
     judged, markers = options.judged(names), options.markers(names)
     place = ColumnSource(str(file), "record", range(1, len(table) + 1), "")
