@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sized
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,21 @@ from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
 from spdekit.graph.files import read_bugs, read_inla, write_inla
 from spdekit.graph.weights import Weights, area_labels, as_weights, asymmetric_pair, check_no_loops, rows_of
+
+if TYPE_CHECKING:
+    from spdekit.typing import MatrixLike
+
+
+class _Libpysal(Protocol):
+    """A ``W`` or a ``Graph`` of libpysal."""
+
+    @property
+    def sparse(self) -> sp.sparray | sp.spmatrix: ...
+
+
+GraphLike: TypeAlias = (
+    "Graph | Weights | MatrixLike | Mapping[Any, Iterable[Hashable]] | Sequence[Iterable[int]] | _Libpysal"
+)
 
 
 def _check_undirected(weights: Weights) -> None:

@@ -2,61 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from spdekit.common.arguments import as_count, as_flag, as_generator
-from spdekit.common.arrays import Floats, Ints
+from spdekit.common.arrays import Floats
 from spdekit.common.display import brief
 from spdekit.common.limits import check_draws
 from spdekit.errors import InputError
 from spdekit.hyper import Hyperparameter, Parameter
-from spdekit.hyper.parameter import as_vector
 from spdekit.hyper.remembering import Remembering
-from spdekit.latent.precision.differenced import Differenced
-from spdekit.latent.precision.gmrf import Gmrf, Restricted
-from spdekit.latent.supports.base import Arguments, Numbered, OnMesh, Support, indicators
+from spdekit.latent.definition import Context, Definition, definition_of
+from spdekit.latent.supports.base import Numbered, OnMesh, Support
 from spdekit.latent.supports.labels import Labels, as_levels
-from spdekit.linalg.conditioning import Constraints
 from spdekit.mesh import Mesh
 
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
-@dataclass(frozen=True, eq=False)
-class Context:
-    """What the data say about sensible default priors.
-
-    Attributes
-    ----------
-    scale : float
-        The typical size of an effect on the linear predictor.
-    used : int array
-        The latent values that observations touch; empty before there are data.
-    """
-
-    scale: float = 1.0
-    used: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    from spdekit.typing import ConstraintsLike, MatrixLike, Seed
 
 
-def as_constraints(pair: Any, name: str = "constraints") -> Constraints | None:
-    """Check a user's ``(A, e)``."""
-    if pair is None:
-        return None
-    try:
-        A, e = pair
-        A = sp.csr_array(A if sp.issparse(A) else np.atleast_2d(np.asarray(A, dtype=float)), dtype=float, copy=True)
-        e = np.array(np.broadcast_to(np.ravel(np.asarray(e, dtype=float)), A.shape[0]))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a pair (A, e), with an entry of e for each row of A: {error}") from None
-    if not (np.isfinite(A.data).all() and np.isfinite(e).all()):
-        raise InputError(f"{name} has entries that are not finite.")
-    return Constraints(A, e)
+__all__ = ["BuiltIn", "Context", "LatentModel", "check_scale"]
 
 
-def check_scale(scale: Any) -> bool:
+def check_scale(scale: object) -> bool:
+    """Check the flag ``scale=``, which users may mistake for the size of the effect."""
     return as_flag(scale, "scale", "The size of the effect is sigma=.")
 
 
@@ -86,142 +60,62 @@ class LatentModel(Remembering):
     ...         return scipy.sparse.eye_array(self.size) / sigma**2
     """
 
-    _scale_name = "sigma"  # the parameter that is 1 when the model is the second factor of a Kronecker product
-    _intrinsic = False  # whether `constraint=None` means True
-
     def __init__(
         self,
-        domain: Any,
+        domain: int | Mesh | Collection[Hashable],
         parameters: Sequence[Parameter | Hyperparameter] = (),
         *,
         constraint: bool | None = None,
-        constraints: Any = None,
-        null_space: Any = None,
+        constraints: ConstraintsLike | None = None,
+        null_space: ArrayLike | None = None,
     ) -> None:
-        if constraint is not None:
-            as_flag(constraint, "constraint", "For Ax = e, use constraints=(A, e).")
         if not all(isinstance(parameter, Parameter | Hyperparameter) for parameter in parameters):
             raise InputError("parameters must be a sequence of sk.Parameter.")
-        self._domain = _as_support(domain)
-        self._declared = tuple(map(Hyperparameter.of, parameters))
-        self._constraint = constraint
-        self._constraints = as_constraints(constraints)
-        self._null_space = None if null_space is None else np.array(null_space, dtype=float).reshape(self.size, -1)
-        if self._domain is not None:
-            self._check_width(self._domain.size)
+        declared = tuple(map(Hyperparameter.of, parameters))
+        self._definition = Definition(_as_support(domain), declared, constraint, constraints)
+        if null_space is not None:
+            self._definition.null_space = np.array(null_space, dtype=float).reshape(self.size, -1)
 
     @property
     def size(self) -> int:
         """The number of latent values."""
-        return self._support(()).size
+        return definition_of(self).support(()).size
 
-    def precision(self, **hyper: Any) -> Any:
+    def precision(self, **hyper: Any) -> MatrixLike:
         """The sparse precision matrix Q at the given natural values of the hyperparameters."""
         raise NotImplementedError(f"{type(self).__name__} must define precision(self, **hyper).")
 
-    def sample(self, n: int = 1, *, seed: Any = None, **hyper: Any) -> Floats:
+    def sample(self, n: int = 1, *, seed: Seed = None, **hyper: Any) -> Floats:
         """Draws from the prior under its constraints, of shape ``(n, size)``.
 
         Hyperparameters that the model fixes may be left out. An intrinsic model is drawn with no component along the
         directions in which it is flat.
         """
-        field, h = self._standalone(hyper)
+        field, h = definition_of(self).standalone(hyper)
         check_draws(as_count(n, "n"), field.pattern.n)
         return np.ascontiguousarray(field.sample(h, int(n), as_generator(seed)).T)
 
     def __repr__(self) -> str:
-        given = "".join(f", {name}={brief(value)}" for name, value in self._stated().items())
-        size = "from the data" if self._domain is None else f"{self._domain.size:,}"
-        return f"{type(self).__name__}(size {size}{given})"
-
-    def _stated(self) -> dict[str, Any]:
-        """The options that the repr shows: those that differ from the usual."""
-        usual = {"_alpha": 2, "_cyclic": False, "_constraint": None}
-        own = {name: value for name, value in vars(self).items() if name in usual and np.isscalar(value)}
-        stated: dict[str, Any] = {name.lstrip("_"): value for name, value in own.items() if value != usual[name]}
-        for p in self._declared:
-            if p.view is not None:  # its components mean nothing to the user
-                stated["anisotropic"] = True
-            elif p.value is not None:
-                stated[p.name] = p.value
-        return stated
-
-    # What follows is the interface to the rest of the package, which built-in models override.
-
-    def _support(self, uses: Sequence[Arguments]) -> Support:
-        """Where the model lives, given every use of it in the data."""
-        if self._domain is None:
-            raise InputError(
-                f"This {type(self).__name__} takes its levels from the data. To use it alone, give values=."
-            )
-        return self._domain
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        """The hyperparameters, with defaults scaled to the data."""
-        return self._declared
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        """The prior, with the model's own sum-to-zero constraint if `constrain`."""
-        return zero_sum(Differenced(self.precision, self._declared, support.size, self._null_space), support, constrain)
-
-    def _derived(self, hyper: Mapping[str, Any]) -> dict[str, Any]:
-        """Other positive quantities that users can ask the marginal of, from arrays of hyperparameter values."""
-        return {}
-
-    @property
-    def _continuous(self) -> bool:
-        """Whether the values are the coefficients of a mesh, most of which no observation touches."""
-        return isinstance(self._domain, OnMesh)
-
-    def _gmrf(self, support: Support) -> Gmrf:
-        """The prior under all its constraints."""
-        constrain = self._intrinsic if self._constraint is None else bool(self._constraint)
-        return self._restricted(self._field(support, constrain), support)
-
-    def _as_factor(self, support: Support, anchored: bool) -> Gmrf:
-        """The prior as the second factor of a product, where it has no constraint by default.
-
-        If `anchored`, a random walk makes itself proper by giving its start a prior.
-        """
-        return self._restricted(self._field(support, bool(self._constraint)), support)
-
-    def _restricted(self, prior: Gmrf, support: Support) -> Gmrf:
-        if self._constraints is None:
-            return prior
-        fitted = support.fitted()
-        self._check_width(len(fitted))
-        A = self._constraints.A @ indicators(fitted, support.size)[0]
-        return Restricted(prior, Constraints(A, self._constraints.e))
-
-    def _check_width(self, size: int) -> None:
-        if self._constraints is not None and self._constraints.A.shape[1] != size:
-            raise InputError(
-                f"The A of constraints has {self._constraints.A.shape[1]} columns, but the model has {size} "
-                "values. If its levels come from the data, state them in values=."
-            )
-
-    def _standalone(self, hyper: Mapping[str, Any]) -> tuple[Gmrf, Floats]:
-        support = self._support(())
-        return self._gmrf(support), as_vector(self._parameters(support, Context()), hyper, type(self).__name__)
+        own = definition_of(self)
+        given = "".join(f", {name}={brief(value)}" for name, value in own.stated().items())
+        size = "from the data" if own.domain is None else f"{own.domain.size:,}"
+        return f"{own.name}(size {size}{given})"
 
 
 class BuiltIn(LatentModel):
-    """A model that is defined by its `_field`, from which its precision follows."""
+    """A model whose prior comes from its own subclass of `Definition`, and whose `precision` only reports that."""
+
+    def __init__(self, definition: Definition) -> None:
+        self._definition = definition
+        if definition.domain is not None:
+            definition_of(self).support(())  # which refuses levels that do not suit the model
 
     def precision(self, **hyper: Any) -> sp.csc_array:
         """The sparse precision matrix Q. Hyperparameters that the model fixes may be left out."""
-        prior, h = self._standalone(hyper)
+        prior, h = definition_of(self).standalone(hyper)
         Q = prior.pattern.matrix(prior.values(h))
         Q.eliminate_zeros()
         return Q
-
-
-def zero_sum(prior: Gmrf, support: Support, constrain: bool) -> Gmrf:
-    """Add the constraint that the values sum to zero, or on a mesh integrate to zero."""
-    if not constrain:
-        return prior
-    weights = support.weights()
-    return Restricted(prior, Constraints.zero(weights[None] / weights.sum()))
 
 
 def _as_support(domain: Any) -> Support | None:

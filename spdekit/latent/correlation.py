@@ -14,3 +14,11 @@ def rho_parameter(value: Any, low: float = -1.0, **defaults: Any) -> Hyperparame
 
 def may_be_negative(rho: Hyperparameter) -> bool:
     return bool(rho.value < 0 if rho.fixed else rho.density().scale.low < 0)
+
+
+def uniform_parameter(name: str, value: Any, bounds: tuple[float, float] = (0.0, 1.0)) -> Hyperparameter:
+    """A strength of dependence that is uniform between its bounds by default."""
+    from scipy.stats import uniform
+
+    low, high = bounds
+    return Hyperparameter(name, value, bounds=bounds, default=uniform(low, high - low), start=high / 2)

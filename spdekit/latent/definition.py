@@ -2,26 +2,50 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from copy import copy
+from dataclasses import InitVar, dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from spdekit.common.arguments import as_flag
 from spdekit.common.arrays import Bools, Floats, Ints
-from spdekit.graph import Graph
+from spdekit.errors import InputError
 from spdekit.hyper import Hyperparameter
-from spdekit.hyper.parameter import by_name
-from spdekit.latent.base import Context, LatentModel
-from spdekit.latent.kronecker import Kronecker
+from spdekit.hyper.parameter import as_vector
+from spdekit.latent.constraints import as_constraints, zero_sum
 from spdekit.latent.loadings import Loadings
-from spdekit.latent.precision.gmrf import Gmrf
-from spdekit.latent.spde.nonstationary import SPDE
-from spdekit.latent.supports.base import Arguments, OnMesh, Product, Support
-from spdekit.mesh import Mesh, basis_of
+from spdekit.latent.precision.differenced import Differenced
+from spdekit.latent.precision.gmrf import Gmrf, Restricted
+from spdekit.latent.supports.base import Arguments, Support, indicators
+from spdekit.linalg.conditioning import Constraints
+from spdekit.mesh import Mesh
+
+if TYPE_CHECKING:
+    from spdekit.graph import Graph
+    from spdekit.latent.base import LatentModel
+    from spdekit.typing import ConstraintsLike
 
 Levels: TypeAlias = "pd.Index | Mapping[str, Levels]"
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What the data say about sensible default priors.
+
+    Attributes
+    ----------
+    scale : float
+        The typical size of an effect on the linear predictor.
+    used : int array
+        The latent values that observations touch; empty before there are data.
+    """
+
+    scale: float = 1.0
+    used: Ints = dataclasses.field(default_factory=lambda: np.empty(0, dtype=np.int64))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,79 +70,195 @@ class MeshRange:
     stretch: float = 1.0
 
 
+@dataclass(eq=False)
 class Definition:
-    def __init__(self, model: LatentModel) -> None:
-        self._model, self.declared, self.domain = model, model._declared, model._domain
-        inner, self.trailing = model, 0
-        while isinstance(inner, Kronecker):
-            inner, self.trailing = inner._main, self.trailing + 1
-        self._inner = inner
-        self.trailing += 0 if inner._domain is None else inner._domain.trailing
-        self.mesh: Mesh | None = None if inner._domain is None else inner._domain.mesh
-        self.graph: Graph | None = getattr(inner, "_graph", None)
+    """The facts about a `LatentModel` that fitting and prediction need, and that users need not see.
+
+    The answers here serve a user's own model, which has only a `precision` method. A built-in model has a subclass in
+    its own file, with a dataclass field for each option. That must override `field`. Most also override `parameters`,
+    to scale their default priors, and those that take their levels from the data override `support`.
+
+    In every method, h is the vector of the model's hyperparameters on their natural scales, in the order of `declared`.
+
+    Attributes
+    ----------
+    domain : Support or None
+        Where the latent values live; None if their levels come from the data.
+    declared : tuple of Hyperparameter
+        As the user stated them, before any data.
+    constraint : bool or None
+        Whether the values sum to zero. None leaves that to `intrinsic`.
+    constraints : Constraints or None
+        The user's Ax = e, checked.
+    mesh : Mesh or None
+        That in which a term's first arguments are located. By default it is the domain's.
+    graph : Graph or None
+        That of the areas, whose polygons a plot can draw.
+    null_space : (size, r) array or None
+        For a user's intrinsic model, a basis of the vectors x with Qx = 0.
+    model : LatentModel
+        Set by `definition_of`.
+    """
+
+    domain: Support | None
+    declared: tuple[Hyperparameter, ...]
+    constraint: bool | None
+    given_constraints: InitVar[ConstraintsLike | None]
+    mesh: Mesh | None = dataclasses.field(default=None, kw_only=True)
+    graph: Graph | None = dataclasses.field(default=None, kw_only=True)
+    constraints: Constraints | None = dataclasses.field(init=False)
+    null_space: Floats | None = dataclasses.field(default=None, init=False)
+    model: LatentModel = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self, given_constraints: ConstraintsLike | None) -> None:
+        if self.constraint is not None:
+            as_flag(self.constraint, "constraint", "For Ax = e, use constraints=(A, e).")
+        self.constraints = as_constraints(given_constraints)
+        if self.domain is not None:
+            self._check_width(self.domain.size)
+            if self.mesh is None:
+                self.mesh = self.domain.mesh
+
+    # Where the latent values live.
+
+    def support(self, uses: Sequence[Arguments]) -> Support:
+        """The nodes or levels of the model, given the arguments of every term that uses it; none if it stands alone."""
+        if self.domain is None:
+            raise InputError(f"This {self.name} takes its levels from the data. To use it alone, give values=.")
+        return self.domain
+
+    def levels(self, support: Support) -> Levels:
+        """The labels of the values. For a model that is built from others, theirs, by the constructor's argument."""
+        return support.labels()
+
+    @property
+    def trailing(self) -> int:
+        """How many of a term's arguments come after the location, as a time does."""
+        return 0 if self.domain is None else self.domain.trailing
+
+    @property
+    def continuous(self) -> bool:
+        """Whether the values are the coefficients of a mesh, most of which no observation touches."""
+        return self.mesh is not None
+
+    # The hyperparameters.
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        """Those of `declared`, with default priors and starting values that suit the data."""
+        return self.declared
+
+    @property
+    def components(self) -> list[str]:
+        """The name of each entry of h."""
+        return [name for parameter in self.declared for name in parameter.names]
+
+    @property
+    def scale_name(self) -> str:
+        """The hyperparameter that is held at 1 when the model is the second factor of a Kronecker product."""
+        return "sigma"
+
+    def derived(self, hyper: Mapping[str, Floats]) -> dict[str, Floats]:
+        """Other positive quantities that users can ask the marginal of, from draws of each hyperparameter."""
+        return {}
+
+    def local_basis(self, name: str) -> Floats | None:
+        """For a quantity that varies over the mesh, the B for which its log is B (1, h); None if the model has none."""
+        return None
+
+    def ranges(self, support: Support, values: Ints, h: Floats, free: Bools) -> Iterator[MeshRange]:
+        """The model's range on each of its meshes, against which a fit checks that the mesh is fine and wide enough.
+
+        `values` numbers the latent values that the data touch, and `free` marks the estimated entries of h. Any model
+        on a mesh has a range if one of its hyperparameters is called so.
+        """
+        if (mesh := support.mesh) is not None and "range" in self.components:
+            k = self.components.index("range")
+            yield MeshRange(mesh, values % mesh.n, h[k], bool(free[k]))
+
+    # The prior.
+
+    def field(self, support: Support) -> Gmrf:
+        """The prior, before `constraint` and `constraints` are imposed."""
+        return Differenced(self.model.precision, self.declared, support.size, self.null_space)
+
+    def zero_sum_field(self, support: Support) -> Gmrf:
+        """`field` under ``constraint=True``.
+
+        An intrinsic model overrides this, since a constraint that only removes its free level costs nothing to impose.
+        """
+        return zero_sum(self.field(support), support)
+
+    @property
+    def intrinsic(self) -> bool:
+        """Whether the prior leaves the overall level free, so that the values sum to zero by default."""
+        return False
+
+    def prior(self, support: Support) -> Gmrf:
+        """The prior under all its constraints, which is what gets fitted."""
+        return self._constrained(support, self.intrinsic if self.constraint is None else bool(self.constraint))
+
+    def as_factor(self, support: Support, anchored: bool) -> Gmrf:
+        """The prior as the second factor of a Kronecker product, where it does not sum to zero by default.
+
+        `anchored` asks a random walk to give its starting value a prior, as the data cannot supply one at every node.
+        """
+        return self._constrained(support, bool(self.constraint))
+
+    def standalone(self, hyper: Mapping[str, Any]) -> tuple[Gmrf, Floats]:
+        """The prior with no data, and h from a user's keyword arguments and the values that the model fixes."""
+        support = self.support(())
+        return self.prior(support), as_vector(self.parameters(support, Context()), hyper, self.name)
+
+    def loadings(self, support: Support) -> Loadings | None:
+        """The multipliers with which the values enter the linear predictor, if those depend on the hyperparameters.
+
+        The prior and its constraints are those of the values before they are multiplied.
+        """
+        return None
+
+    # What users read.
+
+    @property
+    def name(self) -> str:
+        """That of the model's class, which may be a user's subclass."""
+        return type(self.model).__name__
 
     @property
     def description(self) -> str:
-        """A product goes by its factors: with ``replicate=`` the user never wrote Kronecker."""
-        if isinstance(model := self._model, Kronecker):
-            return f"{definition_of(model._main).description} by {definition_of(model._over).description}"
-        return type(model).__name__
+        """What a fit's summary calls the model."""
+        return self.name
 
-    def support(self, uses: Sequence[Arguments]) -> Support:
-        return self._model._support(uses)
+    def stated(self) -> dict[str, object]:
+        """The options that the model's repr shows, which are those that differ from their defaults."""
+        stated: dict[str, object] = {} if self.constraint is None else {"constraint": self.constraint}
+        # The components of a parameter that is shown through a view mean nothing to the user.
+        return stated | {p.name: p.value for p in self.declared if p.value is not None and p.view is None}
 
-    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        return self._model._parameters(support, context)
+    def _constrained(self, support: Support, sum_to_zero: bool) -> Gmrf:
+        prior = self.zero_sum_field(support) if sum_to_zero else self.field(support)
+        if self.constraints is None:
+            return prior
+        # The user's A has a column for each fitted level, and a prediction may have added others among them.
+        fitted = support.fitted()
+        self._check_width(len(fitted))
+        A = self.constraints.A @ indicators(fitted, support.size)[0]
+        return Restricted(prior, Constraints(A, self.constraints.e))
 
-    def prior(self, support: Support) -> Gmrf:
-        return self._model._gmrf(support)
-
-    def loadings(self, support: Support) -> Loadings | None:
-        """The multipliers with which the values enter the linear predictor, if those depend on the hyperparameters."""
-        return None
-
-    def derived(self, hyper: Mapping[str, Floats]) -> dict[str, Floats]:
-        return self._model._derived(hyper)
-
-    def levels(self, support: Any) -> Levels:
-        """The labels of the values. For a model that is built from others, theirs, by the constructor's argument."""
-        if isinstance(model := self._model, Kronecker):
-            return {
-                "main": definition_of(model._main).levels(support.main),
-                "over": definition_of(model._over).levels(support.over),
-            }
-        return support.labels()
-
-    def local_basis(self, name: str) -> Floats | None:
-        """The B for which the log of a local quantity is B (1, θ); None if the model has no local quantities."""
-        return self._inner._log_basis(name) if isinstance(self._inner, SPDE) else None
-
-    def ranges(self, support: Support, values: Ints, h: Floats, free: Bools) -> Iterator[MeshRange]:
-        """One for each mesh on which the model has a range. `free` marks the estimated components of h."""
-        stretch = np.exp(np.linalg.norm(by_name(self.declared, h).get("stretch", 0.0)) / 2)
-        for mesh, nodes, ranges, estimated in _ranges(self._model, support, values, h, free):
-            yield MeshRange(mesh, nodes, ranges, bool(estimated), stretch if basis_of(mesh).dimension == 2 else 1.0)
-
-
-def _ranges(latent: Any, support: Support, values: Ints, h: Floats, free: Any) -> Iterator[tuple[Any, Ints, Any, bool]]:
-    """(mesh, nodes, range, estimated) for each factor that has a range. h starts with the model's hyperparameters."""
-    names = [name for parameter in latent._declared for name in parameter.names]
-    if isinstance(latent, Kronecker) and isinstance(support, Product):
-        split = sum(len(parameter.names) for parameter in latent._main._declared)
-        yield from _ranges(latent._main, support.main, values % support.main.size, h, free)
-        yield from _ranges(latent._over, support.over, values // support.main.size, h[split:], free[split:])
-    elif (mesh := support.mesh) is None:
-        return
-    elif "range" in names:
-        yield mesh, values % mesh.n, h[names.index("range")], free[names.index("range")]
-        if "time_range" in names and isinstance(support, Product) and isinstance(support.over, OnMesh):
-            k = names.index("time_range")
-            yield support.over.mesh, values // mesh.n, h[k], free[k]
-    elif hasattr(latent, "_log_basis") and latent._alpha > basis_of(mesh).dimension / 2:
-        B, p = latent._log_basis("range"), len(names)
-        yield mesh, values, np.exp(B[:, 0] + B[:, 1:] @ h[:p]), B[:, 1:][:, free[:p]].any()
+    def _check_width(self, size: int) -> None:
+        if self.constraints is not None and self.constraints.A.shape[1] != size:
+            raise InputError(
+                f"The A of constraints has {self.constraints.A.shape[1]} columns, but the model has {size} "
+                "values. If its levels come from the data, state them in values=."
+            )
 
 
 def definition_of(model: LatentModel) -> Definition:
-    """The model as the other packages see it."""
-    return Definition(model)
+    """The model as the other packages see it.
+
+    This is a shallow copy of the definition that the model keeps, with `model` filled in, so nothing can be cached on
+    it. The kept one does not point back: a copy of the model would then call the original's `precision`, and the cycle
+    would hold a large mesh in memory until the next garbage collection.
+    """
+    definition = copy(model._definition)
+    definition.model = model
+    return definition

@@ -8,13 +8,14 @@ from scipy import stats
 
 import spdekit as sk
 from spdekit.hyper import HyperSpace
-from spdekit.latent.base import Context
+from spdekit.latent.definition import Context, definition_of
 
 WHOLE, FRACTIONAL = np.array([0.0, 1, 4, 6, 7, 10]), np.array([0, 0.3, 1.1, 4.75])
 
 
 def hyper_space(model):
-    return HyperSpace({"f": model._parameters(model._support(()), Context())})
+    own = definition_of(model)
+    return HyperSpace({"f": own.parameters(own.support(()), Context())})
 
 
 @pytest.mark.parametrize(("t", "rho"), [(WHOLE, -0.7), (WHOLE, 0), (WHOLE, 0.999), (FRACTIONAL, 0.4), (WHOLE[:1], 0.5)])
@@ -40,7 +41,7 @@ def test_exchangeable_covariance(rho):
     "model", [sk.AR1(values=WHOLE), sk.AR1(values=WHOLE, cyclic=True), sk.Exchangeable(values=WHOLE)]
 )
 def test_determinants_and_derivatives(model, rho):
-    field, h = model._standalone({"sigma": 1.3, "rho": rho})
+    field, h = definition_of(model).standalone({"sigma": 1.3, "rho": rho})
     state = field.evaluate(h, True)
     Q = field.pattern.matrix(state.values).toarray()
     assert state.logdet == pytest.approx(np.linalg.slogdet(Q)[1])

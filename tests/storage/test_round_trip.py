@@ -20,6 +20,7 @@ import spdekit as sk
 from spdekit.assembly import coefficients
 from spdekit.inference import system
 from spdekit.inference.integration.integral import Integral
+from spdekit.latent.definition import definition_of
 from spdekit.latent.generic import iid
 from spdekit.results.fit import posterior_of
 from spdekit.storage import posteriors as results
@@ -106,17 +107,17 @@ def test_later_defaults_do_not_reach_a_saved_fit(path, monkeypatch):
     fit.save(path)
     new = data[:3].assign(area=["a", "new", "c"])
     expected, summary = fit.predict(new), fit.summary()
-    support, sigma = sk.IID._support, iid.sigma_parameter
+    support, sigma = iid.IIDDefinition.support, iid.sigma_parameter
 
     def backwards(self, uses):
         found = support(self, uses)
-        return support(sk.IID(values=found.labels()[::-1]), ()) if self._domain is None else found
+        return support(definition_of(sk.IID(values=found.labels()[::-1])), ()) if self.domain is None else found
 
     monkeypatch.setattr(coefficients, "DEFAULT_SD", 0.01)
     monkeypatch.setattr(iid, "sigma_parameter", lambda value, scale: sigma(value, scale / 100))
     assert_frame_equal(sk.load(path).predict(new), expected, check_exact=True)
     assert sk.load(path).summary() == summary
-    monkeypatch.setattr(sk.IID, "_support", backwards)
+    monkeypatch.setattr(iid.IIDDefinition, "support", backwards)
     assert_frame_equal(sk.load(path).predict(new), expected, check_exact=True)
 
 

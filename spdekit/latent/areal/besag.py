@@ -2,17 +2,40 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from spdekit.graph import as_graph
+from spdekit.graph.core import GraphLike
 from spdekit.hyper import Hyperparameter, sigma_parameter
-from spdekit.latent.areal.base import OnGraph
-from spdekit.latent.base import Context, check_scale
+from spdekit.latent.areal.base import GraphDefinition
+from spdekit.latent.base import BuiltIn, check_scale
+from spdekit.latent.definition import Context
 from spdekit.latent.precision.gmrf import Gmrf
 from spdekit.latent.supports.base import Support
+from spdekit.latent.supports.labels import Labels
+
+if TYPE_CHECKING:
+    from spdekit.typing import ConstraintsLike, ParameterLike
 
 
-class Besag(OnGraph):
+@dataclass(eq=False)
+class BesagDefinition(GraphDefinition):
+    scaled: bool
+
+    intrinsic = True
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        return (sigma_parameter(self.declared[0].value, context.scale / self.laplacian.spread(self.scaled)),)
+
+    def field(self, support: Support) -> Gmrf:
+        return self.laplacian.intrinsic(self.scaled, constrain=False)
+
+    def zero_sum_field(self, support: Support) -> Gmrf:
+        return self.laplacian.intrinsic(self.scaled, constrain=True)
+
+
+class Besag(BuiltIn):
     """The intrinsic CAR, Q = (D - W) / sigma²: each area scatters around the weighted mean of its neighbours.
 
     W holds the graph's weights and the diagonal D its row sums. Each connected component is scaled and constrained by
@@ -31,22 +54,17 @@ class Besag(OnGraph):
         Impose Ax = e.
     """
 
-    _intrinsic = True
-
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         *,
-        sigma: Any = None,
+        sigma: ParameterLike = None,
         scale: bool = True,
         constraint: bool | None = None,
-        constraints: Any = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
-        self._scaled = check_scale(scale)
-        super().__init__(as_graph(graph), [sigma_parameter(sigma, 1.0)], constraint, constraints)
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        return (sigma_parameter(self._declared[0].value, context.scale / self._laplacian.spread(self._scaled)),)
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return self._laplacian.intrinsic(self._scaled, constrain)
+        scaled, graph = check_scale(scale), as_graph(graph)
+        parameters = (sigma_parameter(sigma, 1.0),)
+        super().__init__(
+            BesagDefinition(Labels(graph.labels), parameters, constraint, constraints, scaled, graph=graph)
+        )

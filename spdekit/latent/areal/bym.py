@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,18 +13,25 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
-from spdekit.graph import Graph, as_graph
+from spdekit.graph import as_graph
+from spdekit.graph.core import GraphLike
 from spdekit.hyper import Hyperparameter, sigma_parameter
-from spdekit.latent.areal.base import OnGraph
+from spdekit.latent.areal.base import GraphDefinition
 from spdekit.latent.areal.bym2_prior import phi_parameter
 from spdekit.latent.areal.laplacian import Laplacian
-from spdekit.latent.base import Context, as_constraints, check_scale
+from spdekit.latent.base import BuiltIn, check_scale
+from spdekit.latent.constraints import as_constraints
+from spdekit.latent.definition import Context
 from spdekit.latent.precision.fixed import Structure
 from spdekit.latent.precision.gmrf import Gmrf, State
 from spdekit.latent.supports.base import Arguments, Support
 from spdekit.latent.supports.labels import Labels
 from spdekit.linalg import Pattern
 from spdekit.linalg.conditioning import Constraints
+
+if TYPE_CHECKING:
+    from spdekit.typing import ConstraintsLike, ParameterLike
+
 
 # A part with less than this share of the other's variance would make the precision singular to working accuracy.
 # Its variance levels off there instead, which changes the total's by no more than this share.
@@ -124,24 +132,40 @@ class Convolution(Gmrf):
         return np.concatenate([u + sigmas[0] * rng.standard_normal(u.shape), u])
 
 
-class _Convolved(OnGraph):
-    _intrinsic = True
-
-    def __init__(
-        self, graph: Graph, parameters: Sequence[Hyperparameter], constraint: bool | None, constraints: Any
-    ) -> None:
-        given = as_constraints(constraints)
-        if given is not None and given.A.shape[1] != 2 * graph.n:
-            if given.A.shape[1] != graph.n:
-                raise InputError(
-                    f"The A of constraints has {given.A.shape[1]} columns. It needs {graph.n}, for the areas' totals, "
-                    f"or {2 * graph.n}, for the totals and then the spatial parts."
-                )
-            constraints = sp.hstack([given.A, sp.csr_array(given.A.shape)]), given.e
-        super().__init__(graph, parameters, constraint, constraints, TwoParts(Labels(graph.labels)))
+def _on_both_parts(constraints: ConstraintsLike | None, n: int) -> ConstraintsLike | None:
+    """A user's constraints on all 2n values. An A with only n columns is meant for the totals."""
+    given = as_constraints(constraints)
+    if given is None or given.A.shape[1] == 2 * n:
+        return constraints
+    if given.A.shape[1] != n:
+        raise InputError(
+            f"The A of constraints has {given.A.shape[1]} columns. It needs {n}, for the areas' totals, "
+            f"or {2 * n}, for the totals and then the spatial parts."
+        )
+    return sp.hstack([given.A, sp.csr_array(given.A.shape)]), given.e
 
 
-class BYM(_Convolved):
+@dataclass(eq=False)
+class BYMDefinition(GraphDefinition):
+    scaled: bool
+
+    intrinsic = True
+    scale_name = "sigma_spatial"
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        scales = context.scale, context.scale / self.laplacian.spread(self.scaled)
+        return tuple(sigma_parameter(p.value, scale, p.name) for p, scale in zip(self.declared, scales, strict=True))
+
+    def field(self, support: Support) -> Gmrf:
+        spatial = self.laplacian.intrinsic(self.scaled, constrain=False)
+        return Convolution(spatial, _two_sigmas, self.laplacian.spread(self.scaled))
+
+    def zero_sum_field(self, support: Support) -> Gmrf:
+        spatial = self.laplacian.intrinsic(self.scaled, constrain=True)
+        return Convolution(spatial, _two_sigmas, self.laplacian.spread(self.scaled))
+
+
+class BYM(BuiltIn):
     """A `Besag` effect plus an independent one for each area (Besag, York and Mollié 1991).
 
     The 2n latent values are the totals and then the spatial parts: ``fit.effects[name].loc["total"]`` and
@@ -158,32 +182,37 @@ class BYM(_Convolved):
         Impose Ax = e: on the totals if A has n columns, or on all the values if it has 2n.
     """
 
-    _scale_name = "sigma_spatial"
-
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         *,
-        sigma_iid: Any = None,
-        sigma_spatial: Any = None,
+        sigma_iid: ParameterLike = None,
+        sigma_spatial: ParameterLike = None,
         scale: bool = True,
         constraint: bool | None = None,
-        constraints: Any = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
-        self._scaled = check_scale(scale)
-        sigmas = [sigma_parameter(sigma_iid, 1.0, "sigma_iid"), sigma_parameter(sigma_spatial, 1.0, "sigma_spatial")]
-        super().__init__(as_graph(graph), sigmas, constraint, constraints)
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        scales = context.scale, context.scale / self._laplacian.spread(self._scaled)
-        return tuple(sigma_parameter(p.value, scale, p.name) for p, scale in zip(self._declared, scales, strict=True))
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        laplacian = self._laplacian
-        return Convolution(laplacian.intrinsic(self._scaled, constrain), _two_sigmas, laplacian.spread(self._scaled))
+        scaled = check_scale(scale)
+        sigmas = sigma_parameter(sigma_iid, 1.0, "sigma_iid"), sigma_parameter(sigma_spatial, 1.0, "sigma_spatial")
+        graph = as_graph(graph)
+        domain, constraints = TwoParts(Labels(graph.labels)), _on_both_parts(constraints, graph.n)
+        super().__init__(BYMDefinition(domain, sigmas, constraint, constraints, scaled, graph=graph))
 
 
-class BYM2(_Convolved):
+class BYM2Definition(GraphDefinition):
+    intrinsic = True
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        return sigma_parameter(self.declared[0].value, context.scale), self.declared[1]
+
+    def field(self, support: Support) -> Gmrf:
+        return Convolution(self.laplacian.intrinsic(scale=True, constrain=False), _sigma_and_share, 1.0)
+
+    def zero_sum_field(self, support: Support) -> Gmrf:
+        return Convolution(self.laplacian.intrinsic(scale=True, constrain=True), _sigma_and_share, 1.0)
+
+
+class BYM2(BuiltIn):
     """sigma (√phi u + √(1 - phi) v), for a scaled `Besag` effect u and independent v (Riebler et al. 2016).
 
     The 2n latent values are the totals and then the spatial parts sigma √phi u, both in the units of the linear
@@ -201,16 +230,18 @@ class BYM2(_Convolved):
     """
 
     def __init__(
-        self, graph: Any, *, sigma: Any = None, phi: Any = None, constraint: bool | None = None, constraints: Any = None
+        self,
+        graph: GraphLike,
+        *,
+        sigma: ParameterLike = None,
+        phi: ParameterLike = None,
+        constraint: bool | None = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
         graph = as_graph(graph)
         laplacian = Laplacian.of(graph)
         if laplacian.lone.all():
             raise InputError("No area of the graph has a neighbour, so phi has no meaning. Use sk.IID.")
-        super().__init__(graph, [sigma_parameter(sigma, 1.0), phi_parameter(phi, laplacian)], constraint, constraints)
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        return sigma_parameter(self._declared[0].value, context.scale), self._declared[1]
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return Convolution(self._laplacian.intrinsic(True, constrain), _sigma_and_share, 1.0)
+        parameters = sigma_parameter(sigma, 1.0), phi_parameter(phi, laplacian)
+        domain, constraints = TwoParts(Labels(graph.labels)), _on_both_parts(constraints, graph.n)
+        super().__init__(BYM2Definition(domain, parameters, constraint, constraints, graph=graph))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,15 +10,23 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.graph import Graph, as_graph
-from spdekit.graph.core import listed_weights
+from spdekit.graph.core import GraphLike, listed_weights
 from spdekit.graph.spectrum import row_norm, symmetric_extremes
 from spdekit.graph.weights import asymmetric_pair, square_matrix
 from spdekit.hyper import Hyperparameter, sigma_parameter
-from spdekit.latent.areal.base import OnGraph, uniform_parameter
-from spdekit.latent.base import Context, zero_sum
+from spdekit.latent.areal.base import GraphDefinition
+from spdekit.latent.base import BuiltIn
+from spdekit.latent.correlation import uniform_parameter
+from spdekit.latent.definition import Context
 from spdekit.latent.precision.gmrf import Gmrf
 from spdekit.latent.precision.polynomial import Polynomial
 from spdekit.latent.supports.base import Support
+from spdekit.latent.supports.labels import Labels
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from spdekit.typing import ConstraintsLike, MatrixLike, ParameterLike
 
 
 def _vector(values: Any, name: str, size: int, each: str) -> Floats:
@@ -73,7 +81,7 @@ def _bounds(C: sp.csr_array, M: Floats) -> tuple[float, float]:
     return 1 / low, 1 / high
 
 
-def car_bounds(graph: Any, *, C: Any = None, M: Any = None) -> tuple[float, float]:
+def car_bounds(graph: GraphLike, *, C: MatrixLike | None = None, M: ArrayLike | None = None) -> tuple[float, float]:
     """The interval of gamma in which `ProperCAR` is proper. The arguments are those of that model.
 
     Its ends are the reciprocals of the extreme eigenvalues of M^(-1/2) C M^(1/2). With C and M from the weights, the
@@ -82,7 +90,19 @@ def car_bounds(graph: Any, *, C: Any = None, M: Any = None) -> tuple[float, floa
     return _bounds(*_coefficients(as_graph(graph), C, M))
 
 
-class ProperCAR(OnGraph):
+class ProperCARDefinition(GraphDefinition):
+    model: ProperCAR  # whose public attributes hold C and M
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        spread = np.exp(np.log(self.model.M).mean() / 2)
+        return sigma_parameter(self.declared[0].value, context.scale / spread), self.declared[1]
+
+    def field(self, support: Support) -> Gmrf:
+        precisions = sp.diags_array(1 / self.model.M)
+        return Polynomial(precisions, -precisions @ self.model.C)
+
+
+class ProperCAR(BuiltIn):
     """Q = M⁻¹(I - gamma C) / sigma²: given the others, area i has mean gamma Σⱼ Cᵢⱼxⱼ and variance sigma² Mᵢ.
 
     Parameters
@@ -105,24 +125,16 @@ class ProperCAR(OnGraph):
 
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         *,
-        C: Any = None,
-        M: Any = None,
-        sigma: Any = None,
-        gamma: Any = None,
+        C: MatrixLike | None = None,
+        M: ArrayLike | None = None,
+        sigma: ParameterLike = None,
+        gamma: ParameterLike = None,
         constraint: bool | None = None,
-        constraints: Any = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
         graph = as_graph(graph)
         self.C, self.M = _coefficients(graph, C, M)
-        parameters = [sigma_parameter(sigma, 1.0), uniform_parameter("gamma", gamma, _bounds(self.C, self.M))]
-        super().__init__(graph, parameters, constraint, constraints)
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        spread = np.exp(np.log(self.M).mean() / 2)
-        return sigma_parameter(self._declared[0].value, context.scale / spread), self._declared[1]
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        precisions = sp.diags_array(1 / self.M)
-        return zero_sum(Polynomial(precisions, -precisions @ self.C), support, constrain)
+        parameters = sigma_parameter(sigma, 1.0), uniform_parameter("gamma", gamma, _bounds(self.C, self.M))
+        super().__init__(ProperCARDefinition(Labels(graph.labels), parameters, constraint, constraints, graph=graph))

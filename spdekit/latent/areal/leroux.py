@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.graph import as_graph
+from spdekit.graph.core import GraphLike
 from spdekit.hyper import Hyperparameter, sigma_parameter
-from spdekit.latent.areal.base import OnGraph, uniform_parameter
+from spdekit.latent.areal.base import GraphDefinition
 from spdekit.latent.areal.laplacian import Laplacian, Shifted
-from spdekit.latent.base import Context, zero_sum
+from spdekit.latent.base import BuiltIn
+from spdekit.latent.correlation import uniform_parameter
+from spdekit.latent.definition import Context
 from spdekit.latent.precision.gmrf import Gmrf, State
 from spdekit.latent.supports.base import Support
+from spdekit.latent.supports.labels import Labels
+
+if TYPE_CHECKING:
+    from spdekit.typing import ConstraintsLike, ParameterLike
 
 
 class ShiftedField(Gmrf):
@@ -46,7 +53,16 @@ class ShiftedField(Gmrf):
         return State(self.values(h), logdet, factor.solve, self.derivatives(h), self._jacobian(h) @ factor.traces())
 
 
-class Leroux(OnGraph):
+class LerouxDefinition(GraphDefinition):
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        scale = context.scale * np.sqrt(max(1.0, self.laplacian.typical_weight))
+        return sigma_parameter(self.declared[0].value, scale), self.declared[1]
+
+    def field(self, support: Support) -> Gmrf:
+        return ShiftedField(self.laplacian, origin=(0, 1), slope=(1, -1))
+
+
+class Leroux(BuiltIn):
     """Q = ((1 - phi) I + phi (D - W)) / sigma²: from independent effects at phi = 0 to the intrinsic CAR at 1.
 
     Parameters
@@ -59,20 +75,34 @@ class Leroux(OnGraph):
     """
 
     def __init__(
-        self, graph: Any, *, sigma: Any = None, phi: Any = None, constraint: bool | None = None, constraints: Any = None
+        self,
+        graph: GraphLike,
+        *,
+        sigma: ParameterLike = None,
+        phi: ParameterLike = None,
+        constraint: bool | None = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
-        parameters = [sigma_parameter(sigma, 1.0), uniform_parameter("phi", phi)]
-        super().__init__(as_graph(graph), parameters, constraint, constraints)
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        scale = context.scale * np.sqrt(max(1.0, self._laplacian.typical_weight))
-        return sigma_parameter(self._declared[0].value, scale), self._declared[1]
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return zero_sum(ShiftedField(self._laplacian, (0, 1), (1, -1)), support, constrain)
+        parameters = sigma_parameter(sigma, 1.0), uniform_parameter("phi", phi)
+        graph = as_graph(graph)
+        super().__init__(LerouxDefinition(Labels(graph.labels), parameters, constraint, constraints, graph=graph))
 
 
-class BesagProper(OnGraph):
+class BesagProperDefinition(GraphDefinition):
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        from scipy.stats import expon
+
+        (sigma, d), weight = self.declared, self.laplacian.typical_weight
+        return (
+            sigma_parameter(sigma.value, context.scale * np.sqrt(weight)),
+            Hyperparameter("d", d.value, default=expon(scale=weight), start=weight / 2),
+        )
+
+    def field(self, support: Support) -> Gmrf:
+        return ShiftedField(self.laplacian, origin=(1, 0), slope=(0, 1))
+
+
+class BesagProper(BuiltIn):
     """Q = (D - W + d I) / sigma²: the intrinsic CAR, unscaled, made proper by d > 0.
 
     Parameters
@@ -85,20 +115,14 @@ class BesagProper(OnGraph):
     """
 
     def __init__(
-        self, graph: Any, *, sigma: Any = None, d: Any = None, constraint: bool | None = None, constraints: Any = None
+        self,
+        graph: GraphLike,
+        *,
+        sigma: ParameterLike = None,
+        d: ParameterLike = None,
+        constraint: bool | None = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
-        super().__init__(
-            as_graph(graph), [sigma_parameter(sigma, 1.0), Hyperparameter("d", d)], constraint, constraints
-        )
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        from scipy.stats import expon
-
-        (sigma, d), weight = self._declared, self._laplacian.typical_weight
-        return (
-            sigma_parameter(sigma.value, context.scale * np.sqrt(weight)),
-            Hyperparameter("d", d.value, default=expon(scale=weight), start=weight / 2),
-        )
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return zero_sum(ShiftedField(self._laplacian, (1, 0), (0, 1)), support, constrain)
+        graph = as_graph(graph)
+        parameters = sigma_parameter(sigma, 1.0), Hyperparameter("d", d)
+        super().__init__(BesagProperDefinition(Labels(graph.labels), parameters, constraint, constraints, graph=graph))

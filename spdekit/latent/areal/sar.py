@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,20 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.graph import Graph
+from spdekit.graph.core import GraphLike
 from spdekit.graph.spectrum import general_extremes, row_norm, symmetric_extremes, symmetrised
 from spdekit.graph.weights import Weights, as_weights, check_no_loops
 from spdekit.hyper import Hyperparameter, sigma_parameter
-from spdekit.latent.areal.base import uniform_parameter
-from spdekit.latent.base import BuiltIn, Context, zero_sum
+from spdekit.latent.base import BuiltIn
+from spdekit.latent.correlation import uniform_parameter
+from spdekit.latent.definition import Context, Definition
 from spdekit.latent.precision.gmrf import Gmrf, State
 from spdekit.latent.precision.polynomial import Polynomial
 from spdekit.latent.supports.base import Support
 from spdekit.latent.supports.labels import Labels
+
+if TYPE_CHECKING:
+    from spdekit.typing import ConstraintsLike, ParameterLike
 
 
 def row_standardised(W: Any) -> sp.csr_array:
@@ -97,6 +102,17 @@ class SarField(Polynomial):
         return State(*parts, self.derivatives(h), np.array([-2 * self.pattern.n / h[0], 2 * root.d_logdet[1]]))
 
 
+@dataclass(eq=False)
+class SARDefinition(Definition):
+    weights: SpatialWeights
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        return sigma_parameter(self.declared[0].value, context.scale), self.declared[1]
+
+    def field(self, support: Support) -> Gmrf:
+        return SarField(self.weights)
+
+
 class SAR(BuiltIn):
     """The simultaneous autoregression x = rho W x + noise, so that Q = (I - rho W)ᵀ(I - rho W) / sigma².
 
@@ -111,33 +127,27 @@ class SAR(BuiltIn):
         Between the reciprocals of W's extreme eigenvalues, and by default uniform there.
     constraint, constraints
         As for `LatentModel`.
-
-    Attributes
-    ----------
-    graph : Graph or None
-        `weights`, if that is a `Graph`.
     """
+
+    _definition: SARDefinition
 
     def __init__(
         self,
-        weights: Any,
+        weights: GraphLike,
         *,
-        sigma: Any = None,
-        rho: Any = None,
+        sigma: ParameterLike = None,
+        rho: ParameterLike = None,
         constraint: bool | None = None,
-        constraints: Any = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
-        self._graph = weights if isinstance(weights, Graph) else None
-        self._weights = SpatialWeights.of(weights)
-        parameters = [sigma_parameter(sigma, 1.0), self._weights.rho(rho)]
-        super().__init__(Labels(self._weights.labels), parameters, constraint=constraint, constraints=constraints)
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        return sigma_parameter(self._declared[0].value, context.scale), self._declared[1]
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return zero_sum(SarField(self._weights), support, constrain)
+        graph = weights if isinstance(weights, Graph) else None
+        spatial = SpatialWeights.of(weights)
+        parameters = sigma_parameter(sigma, 1.0), spatial.rho(rho)
+        super().__init__(
+            SARDefinition(Labels(spatial.labels), parameters, constraint, constraints, spatial, graph=graph)
+        )
 
 
 def weights_of(model: SAR) -> SpatialWeights:
-    return model._weights
+    """The matrix W that the model uses, after any row standardisation, with its labels and the bounds of rho."""
+    return model._definition.weights

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,9 +13,10 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Floats
 from spdekit.hyper import Hyperparameter
 from spdekit.latent.base import BuiltIn
+from spdekit.latent.definition import Definition
 from spdekit.latent.precision.fixed import Constant
 from spdekit.latent.precision.gmrf import Gmrf, State
-from spdekit.latent.supports.base import Support
+from spdekit.latent.supports.base import Numbered, Support
 from spdekit.linalg import Pattern
 from spdekit.linalg.conditioning import Constraints
 
@@ -72,12 +74,16 @@ class StructuralField(Gmrf):
         return np.vstack([errors(np.ascontiguousarray(v[: self._n])), np.zeros_like(v[self._n :])])
 
 
+@dataclass(eq=False)
+class StructuralDefinition(Definition):
+    ready: StructuralField
+
+    def field(self, support: Support) -> Gmrf:
+        return self.ready
+
+
 class Structural(BuiltIn):
     """A `StructuralField` as a term of a formula. Its argument numbers the areas."""
 
     def __init__(self, field: StructuralField, sigma: Hyperparameter, rho: Hyperparameter) -> None:
-        super().__init__(field.pattern.n, [sigma, rho])
-        self._ready = field
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return self._ready
+        super().__init__(StructuralDefinition(Numbered(field.pattern.n), (sigma, rho), None, None, field))

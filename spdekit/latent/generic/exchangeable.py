@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,14 +12,19 @@ from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.hyper.scale import Scale
-from spdekit.latent.base import BuiltIn, Context, zero_sum
+from spdekit.latent.base import BuiltIn
 from spdekit.latent.correlation import may_be_negative, rho_parameter
-from spdekit.latent.generic.iid import given_support
+from spdekit.latent.definition import Context, Definition
 from spdekit.latent.precision.gmrf import Gmrf, State
 from spdekit.latent.supports.base import Arguments, Support
-from spdekit.latent.supports.labels import Labels, match
+from spdekit.latent.supports.labels import Labels, given_support, match
 from spdekit.linalg import Pattern
+from spdekit.mesh import LineMesh
 from spdekit.priors import Normal
+
+if TYPE_CHECKING:
+    from spdekit.typing import ConstraintsLike, ParameterLike
+
 
 MAX_LEVELS = 2_000  # the precision is dense
 
@@ -80,6 +85,28 @@ class _Closed(Labels):
         return self
 
 
+class ExchangeableDefinition(Definition):
+    def support(self, uses: Sequence[Arguments]) -> Support:
+        support = Labels.of(uses) if self.domain is None and uses else super().support(uses)
+        if support.size < 2:
+            raise InputError("Exchangeable needs at least 2 levels, but has one. Give more in values=, or use sk.IID.")
+        if may_be_negative(self._rho(support)) and isinstance(support, Labels):
+            return _Closed(support.levels, growing=True, by_position=self.domain is not None)
+        return support
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        return sigma_parameter(self.declared[0].value, context.scale), self._rho(support)
+
+    def field(self, support: Support) -> Gmrf:
+        return Equicorrelated(support.size)
+
+    def _rho(self, support: Support) -> Hyperparameter:
+        """rho, with the lower bound that keeps the correlation matrix of so many levels positive definite."""
+        low = -1 / (support.size - 1)
+        default = Normal(Scale(low, 1.0).internal(0.4), 2)
+        return rho_parameter(self.declared[1].value, low, default=default, start=0.4)
+
+
 class Exchangeable(BuiltIn):
     """Effects with the same standard deviation, and the same correlation between any two.
 
@@ -98,33 +125,12 @@ class Exchangeable(BuiltIn):
     def __init__(
         self,
         *,
-        sigma: Any = None,
-        rho: Any = None,
-        values: Any = None,
-        basis: Any = None,
+        sigma: ParameterLike = None,
+        rho: ParameterLike = None,
+        values: Collection[Hashable] | None = None,
+        basis: LineMesh | None = None,
         constraint: bool | None = None,
-        constraints: Any = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
-        parameters = [sigma_parameter(sigma, 1.0), rho_parameter(rho)]
-        super().__init__(given_support(values, basis), parameters, constraint=constraint, constraints=constraints)
-        if self._domain is not None:
-            self._support(())
-
-    def _support(self, uses: Sequence[Arguments]) -> Support:
-        support = Labels.of(uses) if self._domain is None and uses else super()._support(uses)
-        if support.size < 2:
-            raise InputError("Exchangeable needs at least 2 levels, but has one. Give more in values=, or use sk.IID.")
-        if may_be_negative(self._rho(support)) and isinstance(support, Labels):
-            return _Closed(support.levels, growing=True, by_position=self._domain is not None)
-        return support
-
-    def _rho(self, support: Support) -> Hyperparameter:
-        low = -1 / (support.size - 1)
-        default = Normal(Scale(low, 1.0).internal(0.4), 2)
-        return rho_parameter(self._declared[1].value, low, default=default, start=0.4)
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        return sigma_parameter(self._declared[0].value, context.scale), self._rho(support)
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return zero_sum(Equicorrelated(support.size), support, constrain)
+        parameters = sigma_parameter(sigma, 1.0), rho_parameter(rho)
+        super().__init__(ExchangeableDefinition(given_support(values, basis), parameters, constraint, constraints))

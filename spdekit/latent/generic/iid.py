@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
+from typing import TYPE_CHECKING
 
 import scipy.sparse as sp
 
-from spdekit.errors import InputError
 from spdekit.hyper import Hyperparameter, sigma_parameter
-from spdekit.latent.base import BuiltIn, Context, zero_sum
+from spdekit.latent.base import BuiltIn
+from spdekit.latent.definition import Context, Definition
 from spdekit.latent.precision.fixed import Structure
 from spdekit.latent.precision.gmrf import Gmrf
-from spdekit.latent.supports.base import Arguments, OnMesh, Support
-from spdekit.latent.supports.labels import Labels, as_levels
-from spdekit.mesh import Mesh, basis_of
+from spdekit.latent.supports.base import Arguments, Support
+from spdekit.latent.supports.labels import Labels, given_support
+from spdekit.mesh import LineMesh
+
+if TYPE_CHECKING:
+    from spdekit.typing import ConstraintsLike, ParameterLike
 
 
-def given_support(values: Any, basis: Any) -> Support | None:
-    """The support that ``values=`` or ``basis=`` names, for models whose levels have no order."""
-    if basis is None:
-        return None if values is None else Labels(as_levels(values), growing=True)
-    if values is not None:
-        raise InputError("Give values= or basis=, not both.")
-    if not isinstance(basis, Mesh) or basis_of(basis).dimension != 1:
-        raise InputError(f"basis must be a mesh from sk.mesh_1d, not {type(basis).__name__}.")
-    return OnMesh(basis)
+class IIDDefinition(Definition):
+    def support(self, uses: Sequence[Arguments]) -> Support:
+        return Labels.of(uses) if self.domain is None and uses else super().support(uses)
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        return (sigma_parameter(self.declared[0].value, context.scale),)
+
+    def field(self, support: Support) -> Gmrf:
+        return Structure(sp.eye_array(support.size))
 
 
 class IID(BuiltIn):
@@ -45,20 +48,11 @@ class IID(BuiltIn):
     def __init__(
         self,
         *,
-        sigma: Any = None,
-        values: Any = None,
-        basis: Any = None,
+        sigma: ParameterLike = None,
+        values: Collection[Hashable] | None = None,
+        basis: LineMesh | None = None,
         constraint: bool | None = None,
-        constraints: Any = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
-        parameters = [sigma_parameter(sigma, 1.0)]
-        super().__init__(given_support(values, basis), parameters, constraint=constraint, constraints=constraints)
-
-    def _support(self, uses: Sequence[Arguments]) -> Support:
-        return Labels.of(uses) if self._domain is None and uses else super()._support(uses)
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        return (sigma_parameter(self._declared[0].value, context.scale),)
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return zero_sum(Structure(sp.eye_array(support.size)), support, constrain)
+        parameters = (sigma_parameter(sigma, 1.0),)
+        super().__init__(IIDDefinition(given_support(values, basis), parameters, constraint, constraints))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,8 @@ from spdekit.common.arguments import as_count
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
 from spdekit.hyper import Hyperparameter, Power, sigma_parameter
-from spdekit.latent.base import BuiltIn, Context, check_scale, zero_sum
+from spdekit.latent.base import BuiltIn, check_scale
+from spdekit.latent.definition import Context, Definition
 from spdekit.latent.precision.fixed import Structure
 from spdekit.latent.precision.gmrf import Gmrf, State
 from spdekit.latent.supports.base import Arguments, Support, numbered
@@ -24,6 +26,10 @@ from spdekit.linalg import Pattern
 from spdekit.linalg.conditioning import Constraints
 from spdekit.mesh.projector import row_kronecker
 from spdekit.priors import PC
+
+if TYPE_CHECKING:
+    from spdekit.typing import ConstraintsLike, ParameterLike
+
 
 MAX_CELLS = 10_000_000
 
@@ -73,6 +79,39 @@ def _differences(n: int, order: int) -> Any:
     return D
 
 
+@dataclass(eq=False)
+class RW2DDefinition(Definition):
+    """`variance` is the geometric mean of the marginal variances of the unscaled model at sigma = 1."""
+
+    cells: GridCells
+    scaled: bool
+    variance: float = dataclasses.field(init=False)
+
+    intrinsic = True
+
+    def __post_init__(self, given_constraints: ConstraintsLike | None) -> None:
+        super().__post_init__(given_constraints)
+        self.variance = float(np.exp(np.log(self._plate(1.0, constrain=False).pseudoinverse.diagonal()).mean()))
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        spread = 1.0 if self.scaled else np.sqrt(self.variance)
+        return (sigma_parameter(self.declared[0].value, context.scale / spread),)
+
+    def field(self, support: Support) -> Gmrf:
+        return self._plate(self.variance if self.scaled else 1.0, constrain=False)
+
+    def zero_sum_field(self, support: Support) -> Gmrf:
+        return self._plate(self.variance if self.scaled else 1.0, constrain=True)
+
+    def _plate(self, factor: float, constrain: bool) -> Structure:
+        """The field whose structure matrix is `factor` times the bending energy of a thin plate."""
+        cells = self.cells
+        R = cells.roughness(2, 0) + 2 * cells.roughness(1, 1) + cells.roughness(0, 2)
+        planes = np.linalg.qr(np.column_stack([np.ones(cells.size), *np.indices(cells.shape).reshape(2, -1)]))[0]
+        mean = Constraints.zero(np.full((1, cells.size), 1 / cells.size))
+        return Structure(factor * R, planes, mean if constrain else None)
+
+
 class RW2D(BuiltIn):
     """The thin-plate spline on a grid: sigma² xᵀQx sums the squared second differences, the mixed ones twice.
 
@@ -90,34 +129,17 @@ class RW2D(BuiltIn):
         Impose Ax = e.
     """
 
-    _intrinsic = True
-
     def __init__(
         self,
         shape: tuple[int, int],
         *,
-        sigma: Any = None,
+        sigma: ParameterLike = None,
         scale: bool = True,
         constraint: bool | None = None,
-        constraints: Any = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
-        self._scaled, self._cells = check_scale(scale), GridCells.of(shape, 3)
-        super().__init__(self._cells, [sigma_parameter(sigma, 1.0)], constraint=constraint, constraints=constraints)
-        self._variance = float(np.exp(np.log(self._plate(1.0, False).pseudoinverse.diagonal()).mean()))
-
-    def _plate(self, factor: float, constrain: bool) -> Structure:
-        cells = self._cells
-        R = cells.roughness(2, 0) + 2 * cells.roughness(1, 1) + cells.roughness(0, 2)
-        planes = np.linalg.qr(np.column_stack([np.ones(cells.size), *np.indices(cells.shape).reshape(2, -1)]))[0]
-        mean = Constraints.zero(np.full((1, cells.size), 1 / cells.size))
-        return Structure(factor * R, planes, mean if constrain else None)
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        spread = 1.0 if self._scaled else np.sqrt(self._variance)
-        return (sigma_parameter(self._declared[0].value, context.scale / spread),)
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return self._plate(self._variance if self._scaled else 1.0, constrain)
+        scaled, cells = check_scale(scale), GridCells.of(shape, 3)
+        super().__init__(RW2DDefinition(cells, (sigma_parameter(sigma, 1.0),), constraint, constraints, cells, scaled))
 
 
 def _lattice_variance(k: float) -> tuple[float, float]:
@@ -162,6 +184,17 @@ class GridMatern(Gmrf):
         return replace(state, d_values=self.derivatives(h), d_logdet=np.array([-2 * k * by_k, -2 * n]) / h)
 
 
+@dataclass(eq=False)
+class Matern2DDefinition(Definition):
+    cells: GridCells
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        return self.declared[0], sigma_parameter(self.declared[1].value, context.scale)
+
+    def field(self, support: Support) -> Gmrf:
+        return GridMatern(self.cells)
+
+
 class Matern2D(BuiltIn):
     """A Matérn field with ν = 1 on a grid: Q = τ²(κ²I + G)², where G is the grid's Laplacian and κ = √8 / range.
 
@@ -183,21 +216,15 @@ class Matern2D(BuiltIn):
         self,
         shape: tuple[int, int],
         *,
-        range: Any = None,
-        sigma: Any = None,
+        range: ParameterLike = None,
+        sigma: ParameterLike = None,
         constraint: bool | None = None,
-        constraints: Any = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
-        self._cells = GridCells.of(shape, 2)
-        width = float(np.hypot(*self._cells.shape))
-        reach = Hyperparameter(
+        cells = GridCells.of(shape, 2)
+        width = float(np.hypot(*cells.shape))
+        range_ = Hyperparameter(
             "range", range, kind="range", default=PC(below=width / 20, prob=0.05), start=width / 4, distance=Power(-1)
         )
-        parameters = [reach, sigma_parameter(sigma, 1.0)]
-        super().__init__(self._cells, parameters, constraint=constraint, constraints=constraints)
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        return self._declared[0], sigma_parameter(self._declared[1].value, context.scale)
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return zero_sum(GridMatern(self._cells), support, constrain)
+        parameters = range_, sigma_parameter(sigma, 1.0)
+        super().__init__(Matern2DDefinition(cells, parameters, constraint, constraints, cells))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,10 @@ from spdekit.graph.weights import asymmetric_pair, square_matrix
 from spdekit.latent.precision.fixed import Structure
 from spdekit.linalg import Pattern, analyse
 from spdekit.priors import GammaPrecision
+
+if TYPE_CHECKING:
+    from spdekit.typing import MatrixLike
+
 
 # Eigenvalues of the matrix with a unit diagonal: what is zero to rounding, and what the user may call zero.
 _ZERO, _SMALL = 1e-14, 1e-10
@@ -111,7 +115,9 @@ def generalised_variances(R: sp.csr_array, null: Any) -> Floats:
     return np.exp(np.bincount(of, logs) / np.bincount(of))[of]
 
 
-def scale_model(R: Any, *, rank_deficiency: int | None = None, null_space: Any = None) -> sp.csc_array:
+def scale_model(
+    R: MatrixLike, *, rank_deficiency: int | None = None, null_space: MatrixLike | None = None
+) -> sp.csc_array:
     """Scale a structure matrix so that the geometric mean of its marginal variances is 1 (Sørbye and Rue 2014).
 
     The variances are the diagonal of the pseudoinverse R⁺. Each connected component is scaled by itself, and a row of

@@ -63,6 +63,11 @@ def anisotropy_parameter(ratio: Any, angle: Any) -> Hyperparameter:
     )
 
 
+def stretch(v: Floats) -> float:
+    """How many times the longest range exceeds the geometric mean of the longest and the shortest."""
+    return np.exp(np.linalg.norm(v) / 2)
+
+
 def _coefficients(log_tau_kappa: Callable[[Any, Any], Any], alpha: float, h: Floats) -> Floats:
     b = polynomial(alpha)
     roots = np.ones(1) if alpha == 2 else -np.roots(b[::-1])

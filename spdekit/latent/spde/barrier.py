@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,14 +13,19 @@ from spdekit.common.arrays import Bools, Floats
 from spdekit.common.notices import warn
 from spdekit.errors import InputError
 from spdekit.hyper import Hyperparameter, sigma_parameter
-from spdekit.latent.base import Context, zero_sum
+from spdekit.latent.definition import Context
 from spdekit.latent.precision.gmrf import Gmrf
-from spdekit.latent.spde.matern import MeshModel, range_parameter
+from spdekit.latent.spde.base import MeshDefinition, MeshModel, range_parameter
 from spdekit.latent.spde.operator_product import SquaredField
-from spdekit.latent.supports.base import Support
+from spdekit.latent.supports.base import OnMesh, Support
 from spdekit.mesh import TriangleMesh, basis_of
 from spdekit.mesh.barrier_triangles import covered_triangles
 from spdekit.mesh.stiffness import lumped_mass, stiffness
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from spdekit.typing import ConstraintsLike, ParameterLike, ShapesLike
 
 
 def _coefficients(h: Floats) -> Floats:
@@ -43,6 +50,21 @@ def _blocked(mesh: TriangleMesh, barriers: Any) -> Bools:
     return blocked
 
 
+@dataclass(eq=False)
+class BarrierDefinition(MeshDefinition):
+    mesh: TriangleMesh = dataclasses.field(kw_only=True)
+    weights: Floats  # for each triangle, the square of its range relative to that outside the barriers
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        range_, sigma = (parameter.value for parameter in self.declared)
+        return range_parameter(range_, self.mesh, context), sigma_parameter(sigma, context.scale)
+
+    def field(self, support: Support) -> Gmrf:
+        matrices = [self.mesh.fem().C, stiffness(self.mesh, np.eye(2), self.weights)]
+        mass, null = lumped_mass(self.mesh, self.weights), basis_of(self.mesh).null_space(1)
+        return SquaredField(matrices, mass, _coefficients, null)
+
+
 class Barrier(MeshModel):
     """A Matérn field with alpha = 2 whose range is far shorter inside the barriers, such as land in a sea.
 
@@ -63,19 +85,18 @@ class Barrier(MeshModel):
     """
 
     mesh: TriangleMesh
-    _weights: Floats
 
     def __init__(
         self,
         mesh: TriangleMesh,
-        barriers: Any,
+        barriers: ShapesLike | ArrayLike,
         *,
-        range: Any = None,
-        sigma: Any = None,
+        range: ParameterLike = None,
+        sigma: ParameterLike = None,
         fraction: float = 0.1,
         constraint: bool | None = None,
-        constraints: Any = None,
-        integral_constraints: Any = None,
+        constraints: ConstraintsLike | None = None,
+        integral_constraints: ConstraintsLike | None = None,
     ) -> None:
         if not isinstance(mesh, TriangleMesh):
             raise InputError(f"Barrier needs a planar mesh, such as sk.mesh_2d gives, not a {type(mesh).__name__}.")
@@ -87,17 +108,7 @@ class Barrier(MeshModel):
                 f"The barriers cover {'all' if blocked.any() else 'none'} of the triangles. Check their units and "
                 f"CRS, and that the mesh is fine enough. It covers {basis_of(mesh).coverage}."
             )
-        self._weights = np.where(blocked, float(fraction) ** 2, 1.0)
+        weights = np.where(blocked, float(fraction) ** 2, 1.0)
         parameters = (range_parameter(range, mesh, Context()), sigma_parameter(sigma, 1.0))
-        super().__init__(mesh, parameters, constraint, constraints, integral_constraints)
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        range_, sigma = (parameter.value for parameter in self._declared)
-        return range_parameter(range_, self.mesh, context), sigma_parameter(sigma, context.scale)
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        matrices = [self.mesh.fem().C, stiffness(self.mesh, np.eye(2), self._weights)]
-        field = SquaredField(
-            matrices, lumped_mass(self.mesh, self._weights), _coefficients, basis_of(self.mesh).null_space(1)
-        )
-        return zero_sum(field, support, constrain)
+        definition = BarrierDefinition(OnMesh(mesh), parameters, constraint, constraints, weights, mesh=mesh)
+        super().__init__(definition, integral_constraints)

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import comb
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError
 from spdekit.hyper import Hyperparameter, sigma_parameter
-from spdekit.latent.base import Context, zero_sum
-from spdekit.latent.kronecker import MAX_ENTRIES
+from spdekit.latent.definition import Context, MeshRange
 from spdekit.latent.precision.gmrf import Gmrf, State
-from spdekit.latent.spde.matern import MeshModel, check_mesh, range_parameter
+from spdekit.latent.precision.product import MAX_ENTRIES
+from spdekit.latent.spde.base import MeshDefinition, MeshModel, check_mesh, range_parameter
 from spdekit.latent.spde.operator_product import with_slopes
 from spdekit.latent.supports.base import OnMesh, Product, Support
 from spdekit.linalg import Pattern
 from spdekit.mesh import LineMesh, Mesh, basis_of, mesh_1d
+
+if TYPE_CHECKING:
+    from spdekit.typing import ConstraintsLike, ParameterLike
+
 
 MAX_SPECTRAL_NODES = 3000
 
@@ -109,6 +114,39 @@ class HeatField(Gmrf):
         )
 
 
+def _parameters(
+    values: Sequence[ParameterLike], mesh: Mesh, time_mesh: LineMesh, context: Context
+) -> tuple[Hyperparameter, ...]:
+    """range, sigma and time_range from the user's `values`, with defaults for the nodes and times that are used."""
+    times, nodes = np.divmod(context.used, mesh.n)
+    return (
+        range_parameter(values[0], mesh, Context(used=nodes)),
+        sigma_parameter(values[1], context.scale),
+        replace(range_parameter(values[2], time_mesh, Context(used=times), "time_range"), kind=None),
+    )
+
+
+@dataclass(eq=False)
+class DiffusionDefinition(MeshDefinition):
+    """h is (range, sigma, time_range). The values run through the nodes of `mesh` at each knot of `time_mesh`."""
+
+    time_mesh: LineMesh
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        return _parameters([parameter.value for parameter in self.declared], self.mesh, self.time_mesh, context)
+
+    def ranges(self, support: Support, values: Ints, h: Floats, free: Bools) -> Iterator[MeshRange]:
+        times, nodes = np.divmod(values, self.mesh.n)
+        yield MeshRange(self.mesh, nodes, h[0], bool(free[0]))
+        yield MeshRange(self.time_mesh, times, h[2], bool(free[2]))
+
+    def field(self, support: Support) -> Gmrf:
+        return HeatField(self.mesh, self.time_mesh)
+
+    def mass(self) -> sp.csr_array:
+        return sp.kron(self.time_mesh.fem().C1, self.mesh.fem().C1, format="csr")
+
+
 class Diffusion(MeshModel):
     """A field that diffuses as it evolves: (γ ∂/∂t + κ² - Δ) x = noise, on a plane or a sphere.
 
@@ -133,36 +171,20 @@ class Diffusion(MeshModel):
         mesh: Mesh,
         time_mesh: LineMesh,
         *,
-        range: Any = None,
-        sigma: Any = None,
-        time_range: Any = None,
+        range: ParameterLike = None,
+        sigma: ParameterLike = None,
+        time_range: ParameterLike = None,
         constraint: bool | None = None,
-        constraints: Any = None,
-        integral_constraints: Any = None,
+        constraints: ConstraintsLike | None = None,
+        integral_constraints: ConstraintsLike | None = None,
     ) -> None:
         check_mesh(mesh)
         if basis_of(mesh).dimension != 2:
             raise InputError("Diffusion needs a planar or spherical mesh first, and then the 1D mesh of times.")
         if not isinstance(time_mesh, LineMesh) or time_mesh.degree != 1 or "dirichlet" in time_mesh.boundary:
             raise InputError("time_mesh must come from sk.mesh_1d, with degree=1 and no Dirichlet end.")
-        self.mesh, self.time_mesh = mesh, time_mesh
-        parameters = self._scaled((range, sigma, time_range), Context())
+        self.time_mesh = time_mesh
+        parameters = _parameters((range, sigma, time_range), mesh, time_mesh, Context())
         support = Product(OnMesh(mesh), OnMesh(time_mesh))
-        super().__init__(mesh, parameters, constraint, constraints, integral_constraints, support)
-
-    def _scaled(self, values: Any, context: Context) -> tuple[Hyperparameter, ...]:
-        times, nodes = np.divmod(context.used, self.mesh.n)
-        return (
-            range_parameter(values[0], self.mesh, Context(used=nodes)),
-            sigma_parameter(values[1], context.scale),
-            replace(range_parameter(values[2], self.time_mesh, Context(used=times), "time_range"), kind=None),
-        )
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        return self._scaled([parameter.value for parameter in self._declared], context)
-
-    def _mass(self) -> Any:
-        return sp.kron(self.time_mesh.fem().C1, self.mesh.fem().C1, format="csr")
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return zero_sum(HeatField(self.mesh, self.time_mesh), support, constrain)
+        definition = DiffusionDefinition(support, parameters, constraint, constraints, time_mesh, mesh=mesh)
+        super().__init__(definition, integral_constraints)

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Ints
 from spdekit.errors import InputError, listing
-from spdekit.latent.supports.base import Arguments, Support, indicators, numbered
+from spdekit.latent.supports.base import Arguments, OnMesh, Support, indicators, numbered
+from spdekit.mesh import Mesh, basis_of
 
 
 def match(levels: pd.Index, column: pd.Series) -> Ints:
@@ -123,3 +124,14 @@ class Labels(Support):
         longer = Labels(levels, growing=True, by_position=self._by_position)
         longer._fitted = self._fitted
         return longer
+
+
+def given_support(values: Any, basis: Any) -> Support | None:
+    """The support that ``values=`` or ``basis=`` names, for models whose levels have no order."""
+    if basis is None:
+        return None if values is None else Labels(as_levels(values), growing=True)
+    if values is not None:
+        raise InputError("Give values= or basis=, not both.")
+    if not isinstance(basis, Mesh) or basis_of(basis).dimension != 1:
+        raise InputError(f"basis must be a mesh from sk.mesh_1d, not {type(basis).__name__}.")
+    return OnMesh(basis)

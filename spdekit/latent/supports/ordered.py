@@ -14,9 +14,8 @@ import scipy.sparse as sp
 from spdekit.common.arguments import as_flag
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
-from spdekit.latent.generic.iid import given_support
 from spdekit.latent.supports.base import Arguments, Support, indicators, numbered
-from spdekit.latent.supports.labels import as_levels
+from spdekit.latent.supports.labels import as_levels, given_support
 from spdekit.latent.supports.time_units import Clock, distinct
 
 MAX_NEW_TIMES = 10_000

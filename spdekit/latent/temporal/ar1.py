@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.hyper import Hyperparameter, sigma_parameter
-from spdekit.latent.base import BuiltIn, Context, zero_sum
+from spdekit.latent.base import BuiltIn
 from spdekit.latent.correlation import may_be_negative, rho_parameter
+from spdekit.latent.definition import Context, Definition
 from spdekit.latent.precision.gmrf import Gmrf, State
 from spdekit.latent.supports.base import Arguments, Support
 from spdekit.latent.supports.ordered import Times, gaps_of, ordered_support
 from spdekit.linalg import Pattern
+from spdekit.mesh import LineMesh
 from spdekit.priors import PC, Normal
+
+if TYPE_CHECKING:
+    from spdekit.typing import ConstraintsLike, ParameterLike
+
 
 # Outside these typical gaps, a correlation per unit of time rounds to 0 or 1.
 SHORTEST_GAP, LONGEST_GAP = 0.005, 1e8
@@ -96,6 +102,50 @@ def _whole_steps(gaps: Floats) -> bool:
     return bool(whole and np.gcd.reduce(steps.astype(np.int64)) <= 1)
 
 
+@dataclass(eq=False)
+class AR1Definition(Definition):
+    cyclic: bool
+
+    def support(self, uses: Sequence[Arguments]) -> Support:
+        support = Times.of(uses, self.cyclic) if self.domain is None and uses else super().support(uses)
+        if self.cyclic and support.size < 3:
+            raise InputError(f"A cyclic AR1 needs at least 3 levels, not {support.size}. Give them in values=.")
+        whole = may_be_negative(self._rho(support))
+        return replace(support, whole=whole) if isinstance(support, Times) else support
+
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        return sigma_parameter(self.declared[0].value, context.scale), self._rho(support)
+
+    def field(self, support: Support) -> Gmrf:
+        return Autoregression(gaps_of(support, self.cyclic), self.cyclic)
+
+    def stated(self) -> dict[str, object]:
+        return {"cyclic": True, **super().stated()} if self.cyclic else super().stated()
+
+    def _rho(self, support: Support) -> Hyperparameter:
+        """rho, with the bounds and the default prior that suit the gaps between these times."""
+        declared, gaps = self.declared[1], gaps_of(support, self.cyclic)
+        gap, signed = float(np.median(gaps)) if len(gaps) else 1.0, _whole_steps(gaps)
+        if declared.fixed:
+            if declared.value <= 0 and not signed:
+                raise InputError(
+                    f"rho={declared.value:g} needs times that are whole steps apart with no common divisor, but the "
+                    f"typical gap is {gap:g}. Use a positive rho, or number the times 0, 1, 2, ..."
+                )
+            return rho_parameter(declared.value, -1.0 if signed else 0.0)
+        if not SHORTEST_GAP <= gap <= LONGEST_GAP:
+            raise InputError(
+                f"The times of AR1 are typically {gap:.3g} apart, so rho, the correlation per unit, would round to "
+                f"{int(gap > 1)}. Use a unit in which the gaps are between {SHORTEST_GAP:g} and {LONGEST_GAP:g}."
+            )
+        half = 0.5 ** (1 / gap)  # the rho that halves the correlation over a typical gap
+        if signed:
+            rho = rho_parameter(declared.value, default=Normal(2 * np.arctanh(half), 2), start=half)
+            return replace(rho, restart=-half)
+        rho = rho_parameter(declared.value, 0.0, default=PC(above=half, prob=0.75), start=half)
+        return replace(rho, distance=_DistanceOverGap(gap)) if declared.value is None else rho
+
+
 class AR1(BuiltIn):
     """A stationary autoregression: Cov(x(s), x(t)) = sigma² rho^|s - t|. A gap in the times is elapsed time.
 
@@ -122,51 +172,14 @@ class AR1(BuiltIn):
     def __init__(
         self,
         *,
-        sigma: Any = None,
-        rho: Any = None,
-        values: Any = None,
+        sigma: ParameterLike = None,
+        rho: ParameterLike = None,
+        values: Collection[Hashable] | None = None,
         cyclic: bool = False,
-        basis: Any = None,
+        basis: LineMesh | None = None,
         constraint: bool | None = None,
-        constraints: Any = None,
+        constraints: ConstraintsLike | None = None,
     ) -> None:
-        domain, self._cyclic = ordered_support(Times, values, basis, cyclic)
-        parameters = [sigma_parameter(sigma, 1.0), rho_parameter(rho)]
-        super().__init__(domain, parameters, constraint=constraint, constraints=constraints)
-        if domain is not None:
-            self._support(())
-
-    def _support(self, uses: Sequence[Arguments]) -> Support:
-        support = Times.of(uses, self._cyclic) if self._domain is None and uses else super()._support(uses)
-        if self._cyclic and support.size < 3:
-            raise InputError(f"A cyclic AR1 needs at least 3 levels, not {support.size}. Give them in values=.")
-        whole = may_be_negative(self._rho(support))
-        return replace(support, whole=whole) if isinstance(support, Times) else support
-
-    def _rho(self, support: Support) -> Hyperparameter:
-        declared, gaps = self._declared[1], gaps_of(support, self._cyclic)
-        gap, signed = float(np.median(gaps)) if len(gaps) else 1.0, _whole_steps(gaps)
-        if declared.fixed:
-            if declared.value <= 0 and not signed:
-                raise InputError(
-                    f"rho={declared.value:g} needs times that are whole steps apart with no common divisor, but the "
-                    f"typical gap is {gap:g}. Use a positive rho, or number the times 0, 1, 2, ..."
-                )
-            return rho_parameter(declared.value, -1.0 if signed else 0.0)
-        if not SHORTEST_GAP <= gap <= LONGEST_GAP:
-            raise InputError(
-                f"The times of AR1 are typically {gap:.3g} apart, so rho, the correlation per unit, would round to "
-                f"{int(gap > 1)}. Use a unit in which the gaps are between {SHORTEST_GAP:g} and {LONGEST_GAP:g}."
-            )
-        half = 0.5 ** (1 / gap)  # the rho that halves the correlation over a typical gap
-        if signed:
-            rho = rho_parameter(declared.value, default=Normal(2 * np.arctanh(half), 2), start=half)
-            return replace(rho, restart=-half)
-        rho = rho_parameter(declared.value, 0.0, default=PC(above=half, prob=0.75), start=half)
-        return replace(rho, distance=_DistanceOverGap(gap)) if declared.value is None else rho
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        return sigma_parameter(self._declared[0].value, context.scale), self._rho(support)
-
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return zero_sum(Autoregression(gaps_of(support, self._cyclic), self._cyclic), support, constrain)
+        domain, cyclic = ordered_support(Times, values, basis, cyclic)
+        parameters = sigma_parameter(sigma, 1.0), rho_parameter(rho)
+        super().__init__(AR1Definition(domain, parameters, constraint, constraints, cyclic))

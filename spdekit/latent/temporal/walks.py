@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,13 +13,19 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.hyper import Hyperparameter, sigma_parameter
-from spdekit.latent.base import BuiltIn, Context, check_scale
+from spdekit.latent.base import BuiltIn, check_scale
+from spdekit.latent.definition import Context, Definition
 from spdekit.latent.precision.gmrf import Gmrf, State
 from spdekit.latent.supports.base import Arguments, Support
 from spdekit.latent.supports.ordered import Knots, Ordered, gaps_of, ordered_support
 from spdekit.latent.temporal.increments import Increments
 from spdekit.linalg import Pattern
 from spdekit.linalg.conditioning import Constraints
+from spdekit.mesh import LineMesh
+
+if TYPE_CHECKING:
+    from spdekit.typing import ConstraintsLike, ParameterLike
+
 
 # The largest entry of the scaled structure matrix. Beyond it, what the data add to that entry is lost to rounding.
 MAX_STIFFNESS = 2e10
@@ -70,74 +77,91 @@ class Walk(Gmrf):
         return h[0] * (z - self._K @ (self._B @ z - noise))
 
 
-class _RandomWalk(BuiltIn):
-    _intrinsic = True
-    _order: int
+@dataclass(eq=False)
+class WalkDefinition(Definition):
+    order: int
+    cyclic: bool
+    scaled: bool
 
-    def __init__(
-        self,
-        *,
-        sigma: Any = None,
-        values: Any = None,
-        cyclic: bool = False,
-        basis: Any = None,
-        scale: bool = True,
-        constraint: bool | None = None,
-        constraints: Any = None,
-    ) -> None:
-        self._scaled = check_scale(scale)
-        domain, self._cyclic = ordered_support(Knots, values, basis, cyclic)
-        super().__init__(domain, [sigma_parameter(sigma, 1.0)], constraint=constraint, constraints=constraints)
-        if domain is not None:
-            self._support(())
+    intrinsic = True
 
-    def _support(self, uses: Sequence[Arguments]) -> Support:
-        support = Knots.of(uses, self._cyclic).filled() if self._domain is None and uses else super()._support(uses)
-        name, fewest = type(self).__name__, 3 if self._cyclic else self._order + 1
+    def support(self, uses: Sequence[Arguments]) -> Support:
+        support = Knots.of(uses, self.cyclic).filled() if self.domain is None and uses else super().support(uses)
+        name, fewest = self.name, 3 if self.cyclic else self.order + 1
         if support.size < fewest:
             raise InputError(
                 f"{name} needs at least {fewest} levels, not {support.size}. Give values=, or use a fixed effect."
             )
         increments = self._fitted(support)
         if increments.structure().diagonal().max() * increments.generalised_variance() > MAX_STIFFNESS:
-            gaps = gaps_of(support, self._cyclic)
+            gaps = gaps_of(support, self.cyclic)
             raise InputError(
                 f"The {support.size:,} levels of {name} are too close to compute with: some are {gaps.min():.3g} apart "
                 f"in a span of {gaps.sum():.3g}. Give fewer, evenly spaced values=; data between them are interpolated."
             )
         return support
 
-    def _fitted(self, support: Support) -> Increments:
-        """The walk on the fitted levels, which alone set the scale."""
-        gaps = gaps_of(support, self._cyclic)
-        if not self._cyclic:
-            first, last = support.fitted()[[0, -1]]
-            gaps = gaps[first:last]
-        return Increments(gaps, self._order, self._cyclic)
-
-    def _parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
-        spread = 1.0 if self._scaled else np.sqrt(self._fitted(support).generalised_variance())
+    def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
+        spread = 1.0 if self.scaled else np.sqrt(self._fitted(support).generalised_variance())
         # A walk that follows a short cycle has steps as large as the data, and so a far larger sd over its whole span.
-        rough = context.scale / spread * max(support.size / 10, 2) ** (self._order - 0.5)
-        return (sigma_parameter(self._declared[0].value, context.scale / spread, restart=rough),)
+        rough = context.scale / spread * max(support.size / 10, 2) ** (self.order - 0.5)
+        return (sigma_parameter(self.declared[0].value, context.scale / spread, restart=rough),)
 
-    def _walk(self, support: Support, start: Any = None, weights: Any = None) -> Walk:
-        factor = self._fitted(support).generalised_variance() if self._scaled else 1.0
-        return Walk(Increments(gaps_of(support, self._cyclic), self._order, self._cyclic), factor, start, weights)
+    def field(self, support: Support) -> Gmrf:
+        return self._walk(support)
 
-    def _field(self, support: Support, constrain: bool) -> Gmrf:
-        return self._walk(support, weights=support.weights() if constrain else None)
+    def zero_sum_field(self, support: Support) -> Gmrf:
+        return self._walk(support, weights=support.weights())
 
-    def _as_factor(self, support: Support, anchored: bool) -> Gmrf:
-        if not anchored or self._constraint or self._constraints is not None:
-            return super()._as_factor(support, anchored)
+    def as_factor(self, support: Support, anchored: bool) -> Gmrf:
+        if not anchored or self.constraint or self.constraints is not None:
+            return super().as_factor(support, anchored)
+        # Each row of `start` gets a standard normal prior: the first fitted level, and for order 2 also the first
+        # slope, as the change that it would make over all the fitted levels.
         first, second = support.fitted()[:2]
-        start = np.zeros((1 if self._cyclic else self._order, support.size))
+        start = np.zeros((1 if self.cyclic else self.order, support.size))
         start[0, first] = 1
         if len(start) == 2:
             t = support.known if isinstance(support, Ordered) else np.arange(support.size)
             start[1, [first, second]] = np.array([-1, 1]) * (t[-1] - t[0]) / (t[1] - t[0])
         return self._walk(support, start=sp.csr_array(start))
+
+    def stated(self) -> dict[str, object]:
+        return {"cyclic": True, **super().stated()} if self.cyclic else super().stated()
+
+    def _fitted(self, support: Support) -> Increments:
+        """The walk on the fitted levels, which alone set the scale."""
+        gaps = gaps_of(support, self.cyclic)
+        if not self.cyclic:
+            first, last = support.fitted()[[0, -1]]
+            gaps = gaps[first:last]
+        return Increments(gaps, self.order, self.cyclic)
+
+    def _walk(self, support: Support, start: sp.csr_array | None = None, weights: Floats | None = None) -> Walk:
+        factor = self._fitted(support).generalised_variance() if self.scaled else 1.0
+        return Walk(Increments(gaps_of(support, self.cyclic), self.order, self.cyclic), factor, start, weights)
+
+
+class _RandomWalk(BuiltIn):
+    """The constructor that `RW1` and `RW2` share."""
+
+    _order: int
+
+    def __init__(
+        self,
+        *,
+        sigma: ParameterLike = None,
+        values: Collection[Hashable] | None = None,
+        cyclic: bool = False,
+        basis: LineMesh | None = None,
+        scale: bool = True,
+        constraint: bool | None = None,
+        constraints: ConstraintsLike | None = None,
+    ) -> None:
+        scaled = check_scale(scale)
+        domain, cyclic = ordered_support(Knots, values, basis, cyclic)
+        parameters = (sigma_parameter(sigma, 1.0),)
+        super().__init__(WalkDefinition(domain, parameters, constraint, constraints, self._order, cyclic, scaled))
 
 
 class RW1(_RandomWalk):

@@ -12,6 +12,8 @@ from scipy.linalg import block_diag
 
 import spdekit as sk
 from spdekit.hyper import HyperSpace
+from spdekit.latent.areal.sar import weights_of
+from spdekit.latent.definition import definition_of
 
 N = 12
 I = np.eye(N)  # noqa: E741
@@ -116,7 +118,7 @@ def test_as_either_factor_of_a_product(case):
     kind, first, options, hyper, covariance = CASES[case]
     ar1, time = sk.AR1(values=range(2), sigma=1, rho=0.6), np.array([[1, 0.6], [0.6, 1]])
     assert_dense(sk.Kronecker(kind(first, **options, **hyper), ar1), np.kron(time, covariance), "a, t")
-    options = options | {"constraint": kind(first, **options)._intrinsic}
+    options = options | {"constraint": definition_of(kind(first, **options)).intrinsic}
     assert_dense(sk.Kronecker(ar1, kind(first, **options, **hyper)), np.kron(time, covariance), "t, a")
     free = sk.Kronecker(sk.AR1(values=range(2)), kind(first, **options))
     assert_gradient(sk.Model("k ~ u(t, a)", effects={"u": free}, family="poisson"), observed(2 * N))
@@ -158,7 +160,7 @@ def test_hundreds_of_islands():
 
 
 def test_the_distance_of_phi_agrees_with_eigenvalues():
-    distance, gamma = sk.BYM2(GRAPH)._declared[1].distance, np.linalg.eigvalsh(besag())[2:]
+    distance, gamma = definition_of(sk.BYM2(GRAPH)).declared[1].distance, np.linalg.eigvalsh(besag())[2:]
     for phi in (1e-4, 0.02, 0.5, 0.97, 1):
         a = phi * (gamma - 1)
         exact = np.sqrt((a - np.log1p(a)).sum())
@@ -168,7 +170,7 @@ def test_the_distance_of_phi_agrees_with_eigenvalues():
 
 @pytest.mark.parametrize("prob", [0.2, 0.5, 2 / 3, 0.95])
 def test_the_prior_of_phi_has_the_stated_tail(prob):
-    space = HyperSpace({"u": sk.BYM2(GRAPH, sigma=1, phi=sk.priors.PC(below=0.5, prob=prob))._declared})
+    space = HyperSpace({"u": definition_of(sk.BYM2(GRAPH, sigma=1, phi=sk.priors.PC(below=0.5, prob=prob))).declared})
     theta = np.linspace(-20, 20, 201)
     density = np.exp([space.log_prior(np.array([t]))[0] for t in theta])
     assert integrate.simpson(density, theta) == pytest.approx(1, abs=1e-5)
@@ -188,8 +190,8 @@ def test_car_follows_the_order_of_bugs_vectors():
 def test_bounds_of_large_one_way_weights():
     xy = np.random.default_rng(0).uniform(size=(650, 2))
     effect = sk.SAR(np.argsort(np.linalg.norm(xy - xy[:, None], axis=2))[:, 1:5].tolist())
-    parts = np.linalg.eigvals(effect._weights.W.toarray()).real
-    np.testing.assert_allclose(effect._weights.bounds, [1 / parts.min(), 1])
+    parts = np.linalg.eigvals(weights_of(effect).W.toarray()).real
+    np.testing.assert_allclose(weights_of(effect).bounds, [1 / parts.min(), 1])
 
 
 def test_a_grid_takes_rows_and_columns():

@@ -5,6 +5,7 @@ from scipy.integrate import quad
 from scipy.special import eval_legendre, j0
 
 import spdekit as sk
+from spdekit.latent.definition import definition_of
 from spdekit.latent.spde import diffusion
 
 HYPER = {"range": 1.5, "sigma": 2.0, "time_range": 3.0}
@@ -52,7 +53,7 @@ def test_fit_against_dense_algebra_and_differences(route, monkeypatch):
     mean, sd, evidence = kriged(A, *constrained(field.precision()), data.z.to_numpy(), 0.3, B)
     assert_summary(fit.predict(new), mean, sd)
     assert fit.log_marginal_likelihood == pytest.approx(evidence, abs=1e-7)
-    prior, h = field._standalone({})
+    prior, h = definition_of(field).standalone({})
     np.testing.assert_allclose(
         prior.evaluate(h, False).solve(field.precision().toarray()), np.eye(field.size), atol=1e-7
     )

@@ -4,6 +4,7 @@ from oracle import constrained, square
 from scipy.special import eval_legendre, gamma, kv
 
 import spdekit as sk
+from spdekit.latent.definition import definition_of
 from spdekit.latent.spde.operator import polynomial
 
 
@@ -96,7 +97,7 @@ def test_log_determinant_is_that_of_the_precision(alpha, varying, kind):
     slope = np.linspace(0, 1, mesh.n) if varying else np.ones(1)
     B = np.column_stack([np.ones_like(slope), slope])
     field = sk.SPDE(mesh, alpha=alpha, B_tau=-B, B_kappa=B)
-    prior, h = field._standalone({"theta": [0.4]})
+    prior, h = definition_of(field).standalone({"theta": [0.4]})
     state = prior.evaluate(h, gradient=True)
     logdets = [np.linalg.slogdet(field.precision(theta=[0.4 + k * 1e-4]).toarray())[1] for k in (-1, 0, 1)]
     Q = field.precision(theta=[0.4]).toarray()
@@ -109,7 +110,7 @@ def test_log_determinant_is_that_of_the_precision(alpha, varying, kind):
 def test_a_nearly_intrinsic_determinant_follows_its_limit(mesh):
     """As κ falls, only the constant's eigenvalue moves, as κ⁴."""
     field = sk.SPDE(mesh, B_tau=[[0, 0]], B_kappa=[[0, 1]])
-    prior, _ = field._standalone({"theta": [0]})
+    prior, _ = definition_of(field).standalone({"theta": [0]})
     near, far = (prior.evaluate(np.array([np.log(kappa)]), gradient=True) for kappa in (1e-5, 1e-12))
     assert near.logdet - far.logdet == pytest.approx(4 * np.log(1e7), abs=1e-6)
     assert far.d_logdet[0] == pytest.approx(4, abs=1e-6)

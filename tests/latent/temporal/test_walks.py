@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 
 import spdekit as sk
+from spdekit.latent.definition import definition_of
 
 UNEVEN = np.array([0.0, 0.7, 1.0, 2.5, 3.5, 4.1, 6.0, 7.0])  # the median gap is 1
 WALKS = {1: sk.RW1, 2: sk.RW2}
@@ -46,7 +47,7 @@ def test_scaled_structure_determinant_and_covariance(order, cyclic, t):
     R *= np.exp(np.log(np.diag(np.linalg.pinv(R, 1e-10))).mean()) / 1.5**2
     model = WALKS[order](values=t, cyclic=cyclic, sigma=1.5)
     assert_allclose(model.precision().toarray(), R, atol=1e-10)
-    field, h = model._standalone({})
+    field, h = definition_of(model).standalone({})
     state = field.evaluate(h, True)
     assert state.logdet == pytest.approx(np.log(np.linalg.eigvalsh(R)[-field.rank :]).sum())
     assert_allclose(state.solve(np.eye(len(t))), np.linalg.pinv(R, 1e-10), atol=1e-10)
@@ -61,7 +62,7 @@ def test_a_basis_integrates_to_zero(order):
     model, weights = WALKS[order](basis=basis, sigma=1), basis.fem().C1.sum(axis=0)
     Z = null_space(weights[None])
     eigenvalues = np.linalg.eigvalsh(Z.T @ model.precision() @ Z)[order - 1 :]
-    field, h = model._standalone({})
+    field, h = definition_of(model).standalone({})
     assert field.evaluate(h, False).logdet == pytest.approx(np.log(eigenvalues).sum())
     assert_allclose(model.sample(5, seed=0) @ weights, 0, atol=1e-12)
 
@@ -70,7 +71,8 @@ def test_a_basis_integrates_to_zero(order):
 @pytest.mark.parametrize("cyclic", [False, True])
 def test_over_a_mesh_the_walk_is_proper(order, cyclic):
     model = WALKS[order](values=UNEVEN, cyclic=cyclic)
-    field, h = model._as_factor(model._support(()), anchored=True), np.ones(1)
+    own = definition_of(model)
+    field, h = own.as_factor(own.support(()), anchored=True), np.ones(1)
     state = field.evaluate(h, False)
     covariance = np.linalg.inv(field.pattern.matrix(state.values).toarray())
     assert covariance[0, 0] == pytest.approx(1)
