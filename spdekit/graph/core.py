@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
 from numbers import Real
@@ -19,7 +18,9 @@ from spdekit.graph.files import read_bugs, read_inla, write_inla
 from spdekit.graph.weights import Weights, area_labels, as_weights, asymmetric_pair, check_no_loops, rows_of
 
 if TYPE_CHECKING:
-    from spdekit.typing import MatrixLike
+    from numpy.typing import ArrayLike
+
+    from spdekit.typing import FilePath, MatrixLike, ShapesLike
 
 
 class _Libpysal(Protocol):
@@ -78,15 +79,17 @@ class Graph:
         The polygons, if the graph was built from them.
     """
 
-    def __init__(self, adjacency: Any, *, labels: Any = None) -> None:
-        known = isinstance(adjacency, Graph)
-        weights = Weights(listed_weights(adjacency), adjacency.labels) if known else as_weights(adjacency, "the graph")
+    def __init__(self, adjacency: GraphLike, *, labels: Iterable[Hashable] | None = None) -> None:
+        if isinstance(adjacency, Graph):
+            weights = Weights(listed_weights(adjacency), adjacency.labels)
+        else:
+            weights = as_weights(adjacency, "the graph")
         if labels is not None:
             weights = replace(weights, labels=area_labels(labels, len(weights.labels)))
         _check_undirected(weights)
         self.labels: pd.Index = weights.labels
         self.n = len(self.labels)
-        self.geometry: Any = adjacency.geometry if known else None
+        self.geometry: Any = adjacency.geometry if isinstance(adjacency, Graph) else None
         matrix = weights.matrix.copy()
         matrix.eliminate_zeros()
         # Vectors in the style of BUGS, such as a proper CAR's C, follow the order in which neighbours were listed.
@@ -96,7 +99,12 @@ class Graph:
 
     @classmethod
     def from_polygons(
-        cls, geoms: Any, contiguity: str = "rook", labels: Any = None, *, tolerance: float | None = None
+        cls,
+        geoms: ShapesLike,
+        contiguity: str = "rook",
+        labels: Iterable[Hashable] | None = None,
+        *,
+        tolerance: float | None = None,
     ) -> Graph:
         """Join the polygons that touch. Their vertices need not coincide.
 
@@ -129,7 +137,14 @@ class Graph:
         return graph
 
     @classmethod
-    def from_bugs(cls, adj: Any, num: Any, weights: Any = None, *, labels: Any = None) -> Graph:
+    def from_bugs(
+        cls,
+        adj: ArrayLike,
+        num: ArrayLike,
+        weights: ArrayLike | None = None,
+        *,
+        labels: Iterable[Hashable] | None = None,
+    ) -> Graph:
         """From the vectors of BUGS and NIMBLE, which count areas from 1. So do the default labels.
 
         Parameters
@@ -159,7 +174,7 @@ class Graph:
         listed = listed_weights(self)
         return self._neighbours + 1, np.diff(listed.indptr).astype(np.int64), listed.data
 
-    def write(self, path: str | os.PathLike[str]) -> None:
+    def write(self, path: FilePath) -> None:
         """Write R-INLA's graph file, which holds no weights.
 
         Labels that number the areas from 0 or from 1 are kept. Any others become 1, 2, ... in the order of `labels`.
@@ -174,12 +189,12 @@ class Graph:
         )
 
 
-def as_graph(source: Any) -> Graph:
+def as_graph(source: GraphLike) -> Graph:
     """A `Graph` from anything that stands for one."""
     return source if isinstance(source, Graph) else Graph(source)
 
 
-def read_graph(path: str | os.PathLike[str]) -> Graph:
+def read_graph(path: FilePath) -> Graph:
     """Read R-INLA's graph file: the number of areas, then each area's number, count of neighbours and neighbours.
 
     The areas are numbered from 0 or from 1, and those numbers are the graph's labels.

@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
-import os
 import re
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from spdekit.common.arrays import Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.graph.weights import Weights, area_labels, from_lists
 from spdekit.io.paths import existing_file
 from spdekit.io.tables.encodings import read_text
 from spdekit.io.writing import atomic
 
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from spdekit.typing import FilePath
+
+
 _WHOLE = re.compile(r"[0-9]{1,15}|[1-9]e\+0[0-9]")  # R writes 100000 as 1e+05
 
 
 def _numbers(text: str) -> list[int]:
+    """The whole numbers in a graph file, without its comments."""
     numbers = []
     for at, line in enumerate(text.split("\n"), 1):
         for word in line.partition("#")[0].split():
@@ -48,7 +55,7 @@ def _records(numbers: list[int]) -> dict[int, list[int]]:
     return records
 
 
-def read_inla(path: str | os.PathLike[str]) -> Weights:
+def read_inla(path: FilePath) -> Weights:
     text = read_text(existing_file(path), None)[0]
     try:
         records = _records(_numbers(text))
@@ -64,7 +71,7 @@ def read_inla(path: str | os.PathLike[str]) -> Weights:
         raise InputError(f"{path} is not a valid graph file. {error}") from None
 
 
-def write_inla(path: str | os.PathLike[str], adjacency: sp.csr_array, labels: pd.Index) -> None:
+def write_inla(path: FilePath, adjacency: sp.csr_array, labels: pd.Index) -> None:
     if (adjacency.data != 1).any():
         raise InputError(
             "A graph file cannot hold weights. Keep them with to_bugs(), or drop them with "
@@ -79,7 +86,7 @@ def write_inla(path: str | os.PathLike[str], adjacency: sp.csr_array, labels: pd
         temporary.write_text("\n".join([str(n), *lines, ""]), encoding="ascii")
 
 
-def _vector(values: Any, name: str) -> Any:
+def _vector(values: ArrayLike, name: str) -> Floats:
     try:
         vector = np.array(values, dtype=float)
     except (TypeError, ValueError):
@@ -89,7 +96,7 @@ def _vector(values: Any, name: str) -> Any:
     return vector
 
 
-def _whole(vector: Any, name: str, low: int, high: int) -> Ints:
+def _whole(vector: Floats, name: str, low: int, high: int) -> Ints:
     valid = (vector >= low) & (vector <= high) & (vector == np.floor(vector))
     if not valid.all():
         raise InputError(
@@ -98,7 +105,8 @@ def _whole(vector: Any, name: str, low: int, high: int) -> Ints:
     return vector.astype(np.int64)
 
 
-def read_bugs(adj: Any, num: Any, weights: Any, labels: Any) -> Weights:
+def read_bugs(adj: ArrayLike, num: ArrayLike, weights: ArrayLike | None, labels: Iterable[Hashable] | None) -> Weights:
+    """The weights that the arguments of `Graph.from_bugs` state, checked."""
     num = _vector(num, "num")
     n = len(num)
     if not n:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
@@ -24,7 +22,8 @@ def symmetrised(W: sp.csr_array) -> tuple[sp.csr_array, Floats] | None:
     n = W.shape[0]
     if asymmetric_pair(W.sign()) is not None:
         return None
-    # Along a spanning forest, hung from one extra node, each link fixes the ratio of t at its two ends.
+    # Each link fixes the ratio of t at its two ends, so t follows along a spanning tree of each component. An extra
+    # node n joins the trees' roots, so that one search visits them all.
     roots = np.unique(connected_components(W, directed=False)[1], return_index=True)[1]
     rows, columns = W.nonzero()
     links = (np.append(rows, np.full(len(roots), n)), np.append(columns, roots))
@@ -43,7 +42,11 @@ def symmetrised(W: sp.csr_array) -> tuple[sp.csr_array, Floats] | None:
 
 
 def _largest(analysis: Analysis, values: Floats, radius: float) -> float:
-    """By bisection on whether λI - S factorises, which does not slow down when the eigenvalues crowd together."""
+    """The greatest eigenvalue of the symmetric S with these `values`, rounded up.
+
+    It is found by bisection on whether λI - S is positive definite. Unlike Lanczos iteration, that does not slow down
+    when the eigenvalues crowd together.
+    """
 
     def exceeds(bound: float) -> bool:
         shifted = -values
@@ -63,13 +66,13 @@ def _largest(analysis: Analysis, values: Floats, radius: float) -> float:
     return high
 
 
-def row_norm(W: Any) -> float:
+def row_norm(W: sp.sparray) -> float:
     """The largest absolute row sum, which no eigenvalue exceeds in size. Standardised rows give exactly 1."""
     norm = float(abs(W).sum(axis=1).max())
     return 1.0 if abs(norm - 1) < 1e-13 else norm
 
 
-def symmetric_extremes(S: Any, radius: float) -> tuple[float, float]:
+def symmetric_extremes(S: sp.sparray, radius: float) -> tuple[float, float]:
     """The least and greatest eigenvalue of a symmetric matrix, rounded outwards. None exceeds `radius` in size."""
     pattern = Pattern.of(S)
     analysis, values = analyse(pattern), pattern.values(S)
@@ -93,6 +96,7 @@ def general_extremes(W: sp.csr_array) -> tuple[float, float]:
 
 
 def _arnoldi(W: sp.csr_array, which: str, safe: float) -> float:
+    """The least ("SR") or greatest ("LR") real part of an eigenvalue, or with a warning `safe` if ARPACK fails."""
     start = np.random.default_rng(0).uniform(size=W.shape[0])
     try:
         return float(eigs(W, 1, which=which, v0=start, ncv=40, tol=1e-10, maxiter=300)[0][0].real)

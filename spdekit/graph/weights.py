@@ -31,10 +31,11 @@ class Weights:
     weighted: bool = True
 
     def pair(self, i: int, j: int) -> tuple[str, str]:
+        """The labels of two areas, as a message shows them."""
         return listing([self.labels[i]]), listing([self.labels[j]])
 
 
-def area_labels(labels: Any, n: int | None = None) -> pd.Index:
+def area_labels(labels: object, n: int | None = None) -> pd.Index:
     """Check one distinct label for each of n areas."""
     if isinstance(labels, str | set) or not isinstance(labels, Iterable) or getattr(labels, "ndim", 1) != 1:
         raise InputError(f"labels must be a sequence with one label for each area, not {type(labels).__name__}.")
@@ -72,8 +73,11 @@ def rows_of(matrix: sp.csr_array) -> Ints:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
-def asymmetric_pair(matrix: Any) -> tuple[int, int] | None:
-    """The first (i, j) whose entry is larger in size than that at (j, i), or differs from it, beyond rounding."""
+def asymmetric_pair(matrix: sp.sparray) -> tuple[int, int] | None:
+    """The first (i, j) whose entry differs from that at (j, i) beyond rounding; None for a symmetric matrix.
+
+    Of the two entries, that at (i, j) is the larger in size.
+    """
     matrix = sp.csr_array(matrix, copy=True)
     excess = sp.coo_array(abs(matrix - matrix.T) - ASYMMETRY * (abs(matrix) + abs(matrix.T)))
     if not (excess.data > 0).any():
@@ -83,7 +87,7 @@ def asymmetric_pair(matrix: Any) -> tuple[int, int] | None:
 
 
 def from_lists(counts: Ints, neighbours: Ints, labels: pd.Index, weights: Floats | None = None) -> Weights:
-    """From each area's number of neighbours, and all their positions in a row."""
+    """Weights from each area's number of neighbours, and the positions of all those neighbours in one vector."""
     n, values = len(labels), np.ones(len(neighbours)) if weights is None else weights
     rows = np.repeat(np.arange(n), counts)
     repeated = pd.Index(rows * n + neighbours).duplicated()

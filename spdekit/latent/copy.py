@@ -24,7 +24,11 @@ class CopyDefinition:
     scale: ParameterLike
 
     def parameter(self, ratio: float) -> Hyperparameter:
-        """The scale. `ratio` is the size of the linear predictor that the copy enters, over that of its source's."""
+        """The scale as a hyperparameter.
+
+        `ratio` sets its default prior. It is the typical size of the linear predictor that the copy enters, divided by
+        that of the one that its source enters.
+        """
         default = Normal(0, 3 * ratio)
         return Hyperparameter("scale", self.scale, bounds=(-np.inf, np.inf), default=default, start=ratio / 2)
 

@@ -23,7 +23,10 @@ if TYPE_CHECKING:
 
 
 def _check_new_levels(support: Support, other: Gmrf, name: str) -> None:
-    """At a new level of one factor, no data fix the directions along which the other factor is flat."""
+    """Refuse new levels of one factor if the `other`, called `name`, is flat in some direction, as a random walk is.
+
+    Only data can fix the product along such a direction, and a new level has none.
+    """
     if len(support.fitted()) < support.size and other.rank < other.pattern.n - len(other.constraints):
         raise InputError(
             f"The new level {listing(support.labels().delete(support.fitted()))} cannot be predicted: there "

@@ -1,4 +1,4 @@
-"""The numbers by which latent values are multiplied as they enter the linear predictor, where those depend on θ."""
+"""Loadings: multipliers that depend on the hyperparameters, with which latent values enter the linear predictor."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ class Loadings:
     """
 
     def values(self, h: Floats) -> Floats:
-        """Of shape (size,)."""
+        """The multipliers, of shape (size,)."""
         raise NotImplementedError
 
     def derivatives(self, h: Floats) -> Floats:
-        """Of shape (len(h), size)."""
+        """Their derivatives by each entry of h, of shape (len(h), size)."""
         raise NotImplementedError
 
 

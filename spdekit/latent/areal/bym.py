@@ -34,10 +34,11 @@ if TYPE_CHECKING:
 
 
 # A part with less than this share of the other's variance would make the precision singular to working accuracy.
-# Its variance levels off there instead, which changes the total's by no more than this share.
+# Its variance is kept smoothly above that share, which changes the total variance by no more than the share.
 LEAST_SHARE = 1e-9
 
-Variances = Callable[[Floats], tuple[Floats, Floats]]  # h to the (iid, spatial) variances and their Jacobian
+# From h to the variances of the independent and the spatial part, and to their derivatives with a row for each of h.
+Variances = Callable[[Floats], tuple[Floats, Floats]]
 
 
 class TwoParts(Support):
@@ -68,15 +69,18 @@ class TwoParts(Support):
 
 
 def _two_sigmas(h: Floats) -> tuple[Floats, Floats]:
+    """The `Variances` of BYM, with h = (sigma_iid, sigma_spatial)."""
     return h**2, np.diag(2 * h)
 
 
 def _sigma_and_share(h: Floats) -> tuple[Floats, Floats]:
+    """The `Variances` of BYM2, with h = (sigma, phi)."""
     sigma, shares = h[0], np.array([1 - h[1], h[1]])
     return sigma**2 * shares, np.array([2 * sigma * shares, [-(sigma**2), sigma**2]])
 
 
 def _solve(spatial: Callable[[Floats], Floats], iid: float, b: Floats) -> Floats:
+    """The covariance of (u + v, u) times b, where `spatial` multiplies by that of u, and v has the variance `iid`."""
     totals, parts = np.split(b, 2)
     u = spatial(totals + parts)
     return np.concatenate([u + iid * totals, u])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,6 +15,10 @@ from spdekit.latent.areal.laplacian import Laplacian, Shifted
 from spdekit.priors import PC
 from spdekit.priors.plain import limit_of
 
+if TYPE_CHECKING:
+    from spdekit.typing import ParameterLike
+
+
 DEFAULT = PC(below=0.5, prob=2 / 3)
 _NODES = 32
 _KNOWN: WeakKeyDictionary[Laplacian, MixingDistance] = WeakKeyDictionary()
@@ -22,12 +26,16 @@ _KNOWN: WeakKeyDictionary[Laplacian, MixingDistance] = WeakKeyDictionary()
 
 @dataclass(frozen=True, eq=False)
 class MixingDistance:
-    """√(2 KL) from independent effects to the covariance (1 - phi) I + phi R⁺, on the contrasts within components:
+    """How far BYM2 at a given phi is from independent effects, which is what a PC prior for phi penalises.
+
+    The distance d is √(2 KL), where KL is the Kullback-Leibler divergence of the covariance (1 - phi) I + phi R⁺ from
+    I, leaving out the mean of each connected component. R is the scaled Laplacian, and
 
         d² = Σ phi (γ - 1) - log(1 + phi (γ - 1)), over the non-zero eigenvalues γ of R⁺.
 
-    The sum is a trace and a sparse log determinant. Its singularities lie below -`before` and above 1 + `after`, so
-    log(d / phi) is smooth in log((phi + before) / (1 + after - phi)), and a short Chebyshev `series` holds it.
+    The sum is a trace and a sparse log determinant, which is too dear to compute at every phi, so it is interpolated.
+    Its singularities lie below -`before` and above 1 + `after`. Hence log(d / phi) is a smooth function of
+    log((phi + before) / (1 + after - phi)), and a short Chebyshev `series` in that variable holds it.
     If `reverse`, the distance is measured back from phi = 1.
     """
 
@@ -47,9 +55,10 @@ class MixingDistance:
         R, components = laplacian.scaled, laplacian.components
         singular = Shifted(laplacian.analysis, R, components, 1.0, 0.0)
         x = np.random.default_rng(0).standard_normal(len(components.of))
-        for _ in range(8):  # the largest γ is needed only roughly
+        for _ in range(8):  # power iteration for the largest γ, which is needed only roughly
             x = singular.contrast(x / np.linalg.norm(x))
         blank = cls(1 / max(float(np.linalg.norm(x)), 1.0), 1 / (2 * R.max()), np.zeros(1))
+        # Σ (γ - 1): the trace of R⁺, less the number of its non-zero eigenvalues.
         excess = (laplacian.variances / laplacian.factors)[~laplacian.lone].sum() - len(x) + len(components.pins)
 
         def log_ratio(nodes: Floats) -> Floats:
@@ -63,34 +72,37 @@ class MixingDistance:
     def _span(self) -> float:
         return np.log1p(1 / self.before) + np.log1p(1 / self.after)
 
-    def _node(self, phi: Any) -> Any:
+    def _node(self, phi: Floats | float) -> Floats:
+        """The variable of the series, which runs from -1 to 1 as phi runs from 0 to 1."""
         return 2 * (np.log1p(phi / self.before) - np.log1p(-phi / (1 + self.after))) / self._span - 1
 
     def _phi(self, node: Floats) -> Floats:
+        """The inverse of `_node`."""
         growth = np.expm1((node + 1) * self._span / 2)
         return growth / (1 / self.before + (growth + 1) / (1 + self.after))
 
-    def _forward(self, phi: Any) -> Any:
+    def _forward(self, phi: Floats | float) -> Floats:
+        """The distance from phi = 0."""
         return phi * np.exp(chebyshev.chebval(self._node(phi), self.series))
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Floats | float) -> Floats:
         return self._forward(1.0) - self._forward(value) if self.reverse else self._forward(value)
 
-    def log_slope(self, value: Any) -> Any:
+    def log_slope(self, value: Floats | float) -> Floats:
         node, speed = self._node(value), 2 * (1 / (value + self.before) + 1 / (1 + self.after - value)) / self._span
         bend = chebyshev.chebval(node, chebyshev.chebder(self.series))
         return chebyshev.chebval(node, self.series) + np.log1p(value * speed * bend)
 
 
-def phi_parameter(value: Any, laplacian: Laplacian) -> Hyperparameter:
-    """phi, with the graph's distance if its prior needs that."""
+def phi_parameter(value: ParameterLike, laplacian: Laplacian) -> Hyperparameter:
+    """phi as a hyperparameter. The graph's `MixingDistance` is computed only for a PC prior, which needs it."""
     prior = DEFAULT if value is None else value
     if not isinstance(prior, PC):
         return Hyperparameter("phi", value, bounds=(0.0, 1.0), start=0.5)
     distance = MixingDistance.of(laplacian)
     if 0 < limit_of(prior) < 1:
-        # The distance is bounded, so a flat density in it already has this much below the limit. For a prior that asks
-        # for less, the exponential rises with the distance.
+        # The distance is bounded, so even a flat density in it puts the probability `flat` below the limit. A prior
+        # that asks for less needs a density that rises with the distance, which is one that falls from phi = 1.
         flat = distance(limit_of(prior)) / distance(1.0)
         distance = replace(distance, reverse=bool((prior.prob if prior.above is None else 1 - prior.prob) < flat))
     return Hyperparameter("phi", value, bounds=(0.0, 1.0), default=DEFAULT, start=0.5, distance=distance)

@@ -40,6 +40,7 @@ def _vector(values: Any, name: str, size: int, each: str) -> Floats:
 
 
 def _given(graph: Graph, C: Any, M: Any) -> tuple[sp.csr_array, Floats]:
+    """The user's C and M, checked against the graph and for a symmetric precision."""
     M = _vector(M, "M", graph.n, "area")
     if not (valid := np.isfinite(M) & (M > 0)).all():
         raise InputError(f"M holds variances, but is not positive and finite for {listing(graph.labels[~valid])}.")
@@ -63,6 +64,7 @@ def _given(graph: Graph, C: Any, M: Any) -> tuple[sp.csr_array, Floats]:
 
 
 def _coefficients(graph: Graph, C: Any, M: Any) -> tuple[sp.csr_array, Floats]:
+    """C and M as given, or else from the graph's weights."""
     if (C is None) != (M is None):
         raise InputError("Give both C and M, or neither to derive them from the graph's weights.")
     if C is None:

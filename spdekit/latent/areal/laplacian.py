@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Ints
 from spdekit.graph import Graph
 from spdekit.latent.precision.fixed import Structure
 from spdekit.linalg import Analysis, Pattern, analyse
@@ -22,17 +21,17 @@ _KNOWN: WeakKeyDictionary[Graph, Laplacian] = WeakKeyDictionary()
 
 @dataclass(frozen=True, eq=False)
 class Islands:
-    """The connected components of the areas: which one each is in, and one area of each."""
+    """The connected components of a graph. `of` gives each area's component, and `pins` one area in each."""
 
-    of: Any
-    pins: Any
+    of: Ints
+    pins: Ints
 
     def sums(self, x: Floats) -> Floats:
-        """(n, k) to (components, k)."""
+        """The sum of the rows of x over each component."""
         return self.indicators.T @ x
 
     @cached_property
-    def sizes(self) -> Any:
+    def sizes(self) -> Ints:
         return np.bincount(self.of)
 
     @cached_property
@@ -46,9 +45,10 @@ class Islands:
 
 
 class Shifted:
-    """M = aR + bI for a Laplacian R, accurate however small b is, at a cost that is the same for any number of islands.
+    """The factorised M = aR + bI for a Laplacian R, accurate however small b is, and no dearer for many components.
 
-    Raising the diagonal by s at one pin of each component gives M̃, with M̃1 = b1 + se. So with z = M̃⁻¹1 and
+    R is singular, so M nearly is when b is small. What gets factorised is therefore M̃, which has s added to the
+    diagonal at one area of each component, its pin. If e marks the pins, M̃1 = b1 + se. So with z = M̃⁻¹1 and
     w = sM̃⁻¹e, a component has |M| = |M̃| b z[pin] and M⁻¹ = M̃⁻¹ + wwᵀ / (s b z[pin]), in which nothing cancels.
 
     Attributes
@@ -108,6 +108,7 @@ class Laplacian:
 
     @classmethod
     def of(cls, graph: Graph) -> Laplacian:
+        """The one Laplacian of this graph, so that all models on it share what has been computed."""
         if graph not in _KNOWN:
             _KNOWN[graph] = cls(graph)
         return _KNOWN[graph]
@@ -118,13 +119,13 @@ class Laplacian:
 
     @cached_property
     def variances(self) -> Floats:
-        """Of each area, when every component sums to zero and a lone area is N(0, 1)."""
+        """The variance of each area under the precision R, if every component sums to zero. A lone area has 1."""
         pinned = Shifted(self.analysis, self.values, self.components, 1.0, 0.0)
         return np.where(self.lone, 1.0, pinned.contrast_variances())
 
     @cached_property
     def factors(self) -> Floats:
-        """For each area, the generalised variance of its component."""
+        """For each area, the generalised variance of its component: the geometric mean of the `variances` there."""
         return np.exp(self.components.means(np.log(self.variances)))
 
     @property

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class ShiftedField(Gmrf):
-    """Q = (aR + bI) / sigma², with h = (sigma, t) and (a, b) = `origin` + t `slope`."""
+    """Q = (aR + bI) / sigma² for a graph's Laplacian R, with h = (sigma, t) and (a, b) = `origin` + t `slope`."""
 
     def __init__(self, laplacian: Laplacian, origin: tuple[float, float], slope: tuple[float, float]) -> None:
         super().__init__(laplacian.pattern)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from spdekit.typing import ConstraintsLike, ParameterLike
 
 
-def row_standardised(W: Any) -> sp.csr_array:
+def row_standardised(W: sp.csr_array) -> sp.csr_array:
     """Each row divided by its sum. The row of a lone area stays zero."""
     sums = W.sum(axis=1)
     return sp.csr_array(sp.diags_array(1 / np.where(sums > 0, sums, 1.0)) @ W)
@@ -56,12 +56,14 @@ class SpatialWeights:
     similar: tuple[sp.csr_array, Floats] | None
 
     @classmethod
-    def of(cls, source: Any) -> SpatialWeights:
+    def of(cls, source: GraphLike | SpatialWeights) -> SpatialWeights:
         """A `Graph` or plain neighbour lists are row-standardised; anything with weights is used as given."""
         if isinstance(source, SpatialWeights):
             return source
-        known = isinstance(source, Graph)
-        given = Weights(source.adjacency, source.labels, False) if known else as_weights(source, "weights")
+        if isinstance(source, Graph):
+            given = Weights(source.adjacency, source.labels, weighted=False)
+        else:
+            given = as_weights(source, "weights")
         check_no_loops(given, "weights")
         W = given.matrix.copy() if given.weighted else row_standardised(given.matrix)
         W.sum_duplicates()
@@ -72,11 +74,12 @@ class SpatialWeights:
         low, high = general_extremes(W) if similar is None else symmetric_extremes(similar[0], row_norm(W))
         return cls(W, given.labels, (1 / low, 1 / high), similar)
 
-    def rho(self, value: Any) -> Hyperparameter:
+    def rho(self, value: ParameterLike) -> Hyperparameter:
         return uniform_parameter("rho", value, self.bounds)
 
 
 def _solve(root: Callable[[Floats], Floats], t: Floats, b: Floats) -> Floats:
+    """Q⁻¹b, where `root` solves with (I - rho S) / sigma, and S = diag(t) W diag(1/t)."""
     return root(t**2 * root(b / t)) / t
 
 

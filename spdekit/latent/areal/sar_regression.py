@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,10 +37,11 @@ class StructuralField(Gmrf):
         Roughly σ. It only keeps Q well conditioned.
     """
 
-    def __init__(self, errors: Gmrf, W: Any, G: Floats, H: Floats, prior: Constant, scale: float) -> None:
+    def __init__(self, errors: Gmrf, W: sp.csr_array, G: Floats, H: Floats, prior: Constant, scale: float) -> None:
         n, p = len(G), prior.pattern.n
         M0 = sp.hstack([sp.eye_array(n), sp.csr_array(-G)], format="csr")
         M1 = sp.hstack([W, sp.csr_array(-H)], format="csr")
+        # M = M0 - ρ M1. The pattern has every entry that MᵀM can have, and a dense block for (b, 1).
         reach = abs(M0) + abs(M1)
         among = sp.block_diag([sp.csr_array((n, n)), np.ones((p + 1, p + 1))])
         last = sp.eye_array(1, n + p + 1, k=n + p, format="csr")
@@ -70,7 +70,10 @@ class StructuralField(Gmrf):
         return State(self.values(h), errors.logdet + self._logdet, solve, d_values, errors.d_logdet)
 
     def _solve(self, errors: Callable[[Floats], Floats], v: Floats) -> Floats:
-        """The covariance given b. With b's vague prior in it, the optimiser's curvature in ρ would be far too high."""
+        """The covariance of u given b, times v.
+
+        The optimiser estimates its curvature from this. With b's vague prior included, that in ρ would be far too high.
+        """
         return np.vstack([errors(np.ascontiguousarray(v[: self._n])), np.zeros_like(v[self._n :])])
 
 

@@ -30,7 +30,10 @@ MAX_LEVELS = 2_000  # the precision is dense
 
 
 class Equicorrelated(Gmrf):
-    """h = (sigma, rho). The correlation matrix has the eigenvalue 1 + (n - 1) rho for the mean, and else 1 - rho."""
+    """n values with the standard deviation sigma and the correlation rho between any two, with h = (sigma, rho).
+
+    The correlation matrix has the eigenvalue 1 + (n - 1) rho along the mean, and 1 - rho in every other direction.
+    """
 
     def __init__(self, n: int) -> None:
         if n > MAX_LEVELS:
@@ -41,7 +44,7 @@ class Equicorrelated(Gmrf):
         super().__init__(Pattern.from_entries(n, *np.tril_indices(n)))
 
     def _spectral(self, of_mean: float, of_contrasts: float) -> Floats:
-        """The matrix with these eigenvalues."""
+        """The entries of the matrix that has one eigenvalue along the mean, and another in every other direction."""
         values = np.full(self.pattern.nnz, (of_mean - of_contrasts) / self.pattern.n)
         values[self.pattern.diagonal] += of_contrasts
         return values

@@ -66,13 +66,13 @@ class GridCells(Support):
     def labels(self) -> pd.Index:
         return pd.MultiIndex.from_product([range(side) for side in self.shape], names=["row", "column"])
 
-    def roughness(self, down: int, across: int) -> Any:
+    def roughness(self, down: int, across: int) -> sp.sparray:
         """DᵀD, where D takes differences of these orders down the rows and across the columns."""
         D = sp.kron(_differences(self.shape[0], down), _differences(self.shape[1], across), format="csr")
         return D.T @ D
 
 
-def _differences(n: int, order: int) -> Any:
+def _differences(n: int, order: int) -> sp.csr_array:
     D = sp.eye_array(n, format="csr")
     for _ in range(order):
         D = D[1:] - D[:-1]
@@ -143,7 +143,10 @@ class RW2D(BuiltIn):
 
 
 def _lattice_variance(k: float) -> tuple[float, float]:
-    """The variance under the precision (kI + G)² on an endless grid, by an elliptic integral, and d log / dk of it."""
+    """The variance of a cell under the precision (kI + G)² on an endless grid, and the derivative of its log by k.
+
+    Here k is κ². Both have closed forms in the complete elliptic integrals E and K.
+    """
     a, gap = 4 + k, k * (8 + k)
     E, K = ellipe(16 / a**2), ellipkm1(gap / a**2)
     return 2 * E / (np.pi * gap), (K / E - 1) / a - 2 * a / gap

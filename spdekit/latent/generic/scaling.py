@@ -21,13 +21,14 @@ if TYPE_CHECKING:
     from spdekit.typing import MatrixLike
 
 
-# Eigenvalues of the matrix with a unit diagonal: what is zero to rounding, and what the user may call zero.
+# For R scaled to a unit diagonal, an eigenvalue under _ZERO is zero to rounding. One under _SMALL counts as zero only
+# if the user says so, as for a matrix whose entries were rounded.
 _ZERO, _SMALL = 1e-14, 1e-10
 _MOST_ENTRIES = 100_000_000
 
 
 def symmetric_matrix(matrix: Any, name: str) -> sp.csr_array:
-    """A checked copy."""
+    """A checked copy of a user's matrix, with any asymmetry from rounding averaged out."""
     R = square_matrix(matrix, name)
     if (pair := asymmetric_pair(R)) is not None and abs(R - R.T).max() > 1e-13 * abs(R).max():
         i, j = pair
@@ -45,8 +46,12 @@ def free_levels(R: sp.csr_array) -> sp.csc_array:
     return sp.csc_array((np.ones(n), (np.arange(n), of)))[:, np.flatnonzero(costly == 0)]
 
 
-def _lowest(R: sp.csr_array, name: str, known: Any) -> tuple[Floats, Floats]:
-    """The tiny eigenvalues of R at a unit diagonal, beyond the `known` null vectors, by inverse subspace iteration."""
+def _tiny_eigenpairs(R: sp.csr_array, name: str, known: sp.csc_array) -> tuple[Floats, Floats]:
+    """The eigenvalues under _SMALL of R scaled to a unit diagonal, and their vectors, apart from the `known` null ones.
+
+    They come from inverse iteration on a block of random vectors. The block doubles until it also holds four larger
+    eigenvalues, which shows that no tiny one was missed.
+    """
     n, diagonal = R.shape[0], R.diagonal()
     root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     unit, known = sp.diags_array(1 / root) @ R @ sp.diags_array(1 / root), sp.diags_array(root) @ known
@@ -70,6 +75,7 @@ def _lowest(R: sp.csr_array, name: str, known: Any) -> tuple[Floats, Floats]:
 
 
 def _stated_basis(R: sp.csr_array, name: str, basis: Any) -> Floats:
+    """The user's null_space, checked against R and made orthonormal."""
     try:
         N = np.array(basis.toarray() if sp.issparse(basis) else basis, dtype=float)
     except (TypeError, ValueError):
@@ -85,7 +91,7 @@ def _stated_basis(R: sp.csr_array, name: str, basis: Any) -> Floats:
     return np.linalg.qr(N)[0]
 
 
-def null_basis(R: sp.csr_array, name: str, rank_deficiency: Any, null_space: Any) -> sp.csc_array:
+def null_basis(R: sp.csr_array, name: str, rank_deficiency: int | None, null_space: MatrixLike | None) -> sp.csc_array:
     """A basis of R's null space. What the user states about it is checked against the matrix."""
     if rank_deficiency is not None and null_space is not None:
         raise InputError("Give rank_deficiency= or null_space=, not both.")
@@ -93,7 +99,7 @@ def null_basis(R: sp.csr_array, name: str, rank_deficiency: Any, null_space: Any
         raise InputError(f"rank_deficiency must be a whole number, not {rank_deficiency!r}.")
     stated = None if null_space is None else _stated_basis(R, name, null_space)
     levels = free_levels(R)
-    values, vectors = _lowest(R, name, levels)
+    values, vectors = _tiny_eigenpairs(R, name, levels)
     least = levels.shape[1] + int((values < _ZERO).sum())
     count = stated.shape[1] if stated is not None else least if rank_deficiency is None else int(rank_deficiency)
     if not least <= count <= levels.shape[1] + len(values):
@@ -108,7 +114,7 @@ def null_basis(R: sp.csr_array, name: str, rank_deficiency: Any, null_space: Any
     return sp.hstack([levels, sp.csc_array(np.linalg.qr(others)[0])], format="csc")
 
 
-def generalised_variances(R: sp.csr_array, null: Any) -> Floats:
+def generalised_variances(R: sp.csr_array, null: sp.csc_array) -> Floats:
     """For each row, the geometric mean of the diagonal of R⁺ over its connected component; 1 for a row of zeros."""
     of, variances = connected_components(R, directed=False)[1], Structure(R, null).pseudoinverse.diagonal()
     logs = np.log(np.where(R.diagonal() > 0, variances, 1.0))

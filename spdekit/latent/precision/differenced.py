@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,16 +16,19 @@ from spdekit.hyper.parameter import by_name
 from spdekit.latent.precision.gmrf import Gmrf
 from spdekit.linalg import Pattern
 
+if TYPE_CHECKING:
+    from spdekit.typing import MatrixLike
+
 
 class Differenced(Gmrf):
-    """Calls a function for Q, and differences it for the derivatives."""
+    """Gets Q by calling `precision` with the hyperparameters by name, and its derivatives by finite differences."""
 
     def __init__(
-        self, precision: Callable[..., Any], parameters: Sequence[Hyperparameter], size: int, null: Any
+        self, precision: Callable[..., MatrixLike], parameters: Sequence[Hyperparameter], size: int, null: Floats | None
     ) -> None:
         self._precision, self._parameters, self._size = precision, parameters, size
         space = HyperSpace({"": parameters})
-        # Away from round values, where an entry that depends on a parameter may happen to vanish.
+        # The pattern comes from two trials. They avoid round values, at which an entry of Q may happen to vanish.
         shift = np.sqrt(np.arange(2, space.size + 2)) / 7
         trials = [self._matrix(space.natural(space.start + sign * shift)) for sign in (1, -1)]
         for Q in trials:

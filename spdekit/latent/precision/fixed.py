@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from spdekit.common.arrays import Floats
 from spdekit.latent.precision.gmrf import Gmrf, State
@@ -25,7 +26,9 @@ class Structure(Gmrf):
     does; other constraints go through `Restricted`.
     """
 
-    def __init__(self, R: Any, null: Any = None, constraints: Constraints | None = None) -> None:
+    def __init__(
+        self, R: sp.sparray, null: Floats | sp.sparray | None = None, constraints: Constraints | None = None
+    ) -> None:
         super().__init__(Pattern.of(R), constraints, null)
         self._R = self.pattern.values(R)
         self.rank = self.pattern.n - self.null.shape[1]
@@ -39,7 +42,10 @@ class Structure(Gmrf):
 
     @cached_property
     def _logdet(self) -> float:
-        """log|ZᵀRZ|⁺: the generalised determinant, times the squared cosine between constraints and null space."""
+        """The log of the product of R's non-zero eigenvalues within the constraints.
+
+        That product is R's own, times the squared cosines of the angles between the constraints and the null space.
+        """
         if not len(self.constraints):
             return self.pseudoinverse.logdet
         crossed = (self.constraints.A @ self.null).toarray()
@@ -61,6 +67,7 @@ class Structure(Gmrf):
         draws = h[0] * self.pseudoinverse.sample(n, rng)
         if not len(self.constraints):
             return draws
+        # Moving along the null space costs nothing, so each draw is moved there until it meets the constraints.
         A = self._proper.A
         return draws - self.null @ np.linalg.solve((A @ self.null).toarray(), A @ draws)
 

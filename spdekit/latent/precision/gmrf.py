@@ -21,18 +21,19 @@ from spdekit.linalg.products import multiply
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """A prior at given hyperparameters. Its log density on the constraint surface is
+    """A prior at given hyperparameters. Among the x that meet its constraints, its log density is
 
         (logdet - xᵀQx - rank log 2π) / 2.
 
     Attributes
     ----------
     values : (nnz,)
-        Q on the pattern.
+        The entries of Q, in the order of the field's `pattern`.
     logdet : float
-        The generalised log determinant of Q on the surface, plus the least xᵀQx there.
+        The log of the product of Q's non-zero eigenvalues within the constraints. If those have e ≠ 0, it also holds
+        the least xᵀQx that they allow, which centres the density on its mean.
     solve : callable
-        Multiplies an (n, k) array by the prior covariance. It only guides the optimiser.
+        Multiplies an (n, k) array by the prior covariance. It only guides the optimiser, so it may be approximate.
     d_values, d_logdet : (len(h), nnz), (len(h),)
         Derivatives by the natural hyperparameters; None unless they were asked for.
     """
@@ -52,14 +53,22 @@ class Gmrf:
 
     Parameters
     ----------
+    pattern : Pattern
+        The entries of Q's lower triangle that can be non-zero.
+    constraints : Constraints
     null : (n, r) array
         Spans the directions along which Q is zero for every h.
     pins : int array
-        Raising Q's diagonal here makes it safely positive definite. By default they are found from `null`.
+        Positions at which adding to Q's diagonal makes it safely positive definite, so that it can be factorised.
+        The addition is then undone exactly. By default there is one for each column of `null`.
     """
 
     def __init__(
-        self, pattern: Pattern, constraints: Constraints | None = None, null: Any = None, pins: Ints | None = None
+        self,
+        pattern: Pattern,
+        constraints: Constraints | None = None,
+        null: Floats | sp.sparray | None = None,
+        pins: Ints | None = None,
     ) -> None:
         self.pattern = pattern
         self.constraints = Constraints.none(pattern.n) if constraints is None else constraints
@@ -67,19 +76,24 @@ class Gmrf:
         self.pins = pivots(self.null) if pins is None else pins
 
     def values(self, h: Floats) -> Floats:
+        """The entries of Q on the pattern."""
         raise NotImplementedError
 
     def derivatives(self, h: Floats) -> Floats:
+        """Those of `values` by each entry of h, of shape (len(h), nnz)."""
         raise NotImplementedError
 
     @property
     def posterior_pins(self) -> Ints:
-        """The pins that a posterior needs: data must determine the null directions that no constraint removes."""
+        """The pins with which to factorise the posterior precision.
+
+        Without constraints there are none: the data must determine every null direction, or the model is singular.
+        """
         return self.pins if len(self.constraints) else self.pins[:0]
 
     @cached_property
     def flat(self) -> Floats:
-        """An orthonormal basis of the directions along which the density is flat, constraints and all."""
+        """An orthonormal basis of the null directions that the constraints leave, along which the density is flat."""
         if self.null.shape[1] == 0:
             return np.empty((self.pattern.n, 0))
         basis = orth(self.null.toarray())
@@ -92,6 +106,7 @@ class Gmrf:
 
     @cached_property
     def rank(self) -> int:
+        """The number of directions that are neither constrained nor flat."""
         return self.pattern.n - len(self.constraints) - self.flat.shape[1]
 
     @cached_property
@@ -100,18 +115,24 @@ class Gmrf:
 
     @cached_property
     def _proper(self) -> Constraints:
+        """The constraints, and one that holds each flat direction at zero. Under all of them the prior is proper."""
         return self.constraints + Constraints.zero(self.flat.T)
 
     def factorise(self, h: Floats, threads: int = 1) -> Any:
-        """An object with `logdet`, `solve`, `inverse` and `sample`, for the part of the prior that is not flat."""
+        """Q factorised for the directions that are neither constrained nor flat.
+
+        The result has `logdet`, `solve`, `inverse` and `sample`, and for a field with constraints also `reach`.
+        """
         return Conditioned(self.analysis, self.values(h), self._proper, self.pins, threads=threads)
 
     def evaluate(self, h: Floats, gradient: bool, threads: int = 1) -> State:
+        """The prior at h, with its derivatives if `gradient`."""
         values, factor = self.values(h), self.factorise(h, threads)
         mean = factor.reach(self._proper.e) if self.constraints.e.any() else None
         logdet = factor.logdet + (0.0 if mean is None else mean @ multiply(self.pattern, values, mean))
         if not gradient:
             return State(values, logdet, factor.solve)
+        # The derivative of `logdet` is the expectation of xᵀ(dQ)x, which needs second moments on the pattern only.
         moments = factor.inverse()
         if mean is not None:
             moments = moments + mean[self.pattern.indices] * mean[self.pattern.columns]

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+import scipy.sparse as sp
 from numpy.polynomial.polynomial import polyder, polyval
 
 from spdekit.common.arrays import Floats
@@ -15,7 +14,7 @@ from spdekit.linalg import Pattern
 class Polynomial(Gmrf):
     """Q = (B₀ + t B₁ + t² B₂ + ...) / sigma² for symmetric matrices B, with h = (sigma, t)."""
 
-    def __init__(self, *terms: Any) -> None:
+    def __init__(self, *terms: Floats | sp.sparray) -> None:
         super().__init__(Pattern.of(*terms))
         self._terms = np.array([self.pattern.values(term) for term in terms])
         self._slopes = polyder(self._terms)

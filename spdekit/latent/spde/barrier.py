@@ -29,11 +29,13 @@ if TYPE_CHECKING:
 
 
 def _coefficients(h: Floats) -> Floats:
+    """The multiples of the mass and the stiffness matrix in τ (κ²C + G1), at h = (range, sigma)."""
     kappa = np.sqrt(8) / h[0]
     return np.array([[kappa**2, 1]]) / (np.sqrt(4 * np.pi) * kappa * h[1])
 
 
 def _blocked(mesh: TriangleMesh, barriers: Any) -> Bools:
+    """Which triangles are inside the barriers, given as polygons, triangle numbers or a mask."""
     count = len(mesh.triangles)
     given: Any = np.asarray(barriers) if isinstance(barriers, np.ndarray | list | range) else np.empty((0, 0))
     if given.ndim == 1 and given.dtype.kind in "biu":

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import comb
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 MAX_SPECTRAL_NODES = 3000
 
 
-def _constants(h: Floats) -> tuple[Any, Floats]:
+def _constants(h: Floats) -> tuple[Floats, Floats]:
     """κ², and the multiples of the time stiffness, end and mass matrices: γₑ² (γₜ², γₜ, 1)."""
     range_, sigma, time_range = h
     kappa2 = 8 / range_**2
@@ -39,7 +39,7 @@ def _constants(h: Floats) -> tuple[Any, Floats]:
 
 
 def _weights(h: Floats) -> Floats:
-    """The multiples of Mₖ ⊗ Gⱼ, from Kₖ = Σⱼ (k choose j) κ^(2k - 2j) Gⱼ."""
+    """The multiple of each Mₖ ⊗ Gⱼ in Q, from Kₖ = Σⱼ (k choose j) κ^(2k - 2j) Gⱼ, where G₀ is the mass matrix C."""
     kappa2, multiples = _constants(h)
     return np.array([multiples[k - 1] * comb(k, j) * kappa2 ** (k - j) for k in (1, 2, 3) for j in range(k + 1)])
 
@@ -80,11 +80,16 @@ class HeatField(Gmrf):
         return np.where(values < 1e-12 * values[-1], 0.0, values), root[:, None] * vectors
 
     def _chains(self, h: Floats) -> tuple[Floats, Floats]:
-        """For each time and eigenvector, the pivot of the tridiagonal precision and its entry towards the next time."""
+        """The LDLᵀ factorisation of each eigenvector's tridiagonal precision in time.
+
+        Returns the pivots D, and the precision's entries between each time and the next. Both have a row for each time
+        and a column for each eigenvector.
+        """
         kappa2, multiples = _constants(h)
         by_mode = multiples[:, None] * (kappa2 + self._spectrum[0]) ** np.arange(1, 4)[:, None]
         links = np.outer(self._time[0].diagonal(1), by_mode[0])
-        # What each pivot has beyond its link, by a recursion of positive terms in which nothing cancels.
+        # The links are negative. `spare` is each pivot less the size of its link, which follows from a recursion of
+        # positive terms, so that nothing cancels. The sizes are added back at the end.
         spare = np.column_stack([M.diagonal() for M in self._time[1:]]) @ by_mode[1:]
         for t, link in enumerate(links):
             spare[t + 1] += link * spare[t] / (link - spare[t])
@@ -96,6 +101,7 @@ class HeatField(Gmrf):
         return np.log(pivots).sum() + len(pivots) * np.log(self._space.C.diagonal()).sum()
 
     def _solve(self, h: Floats, b: Floats) -> Floats:
+        """Q⁻¹b: into the basis of eigenvectors, forwards and backwards through time, and out again."""
         (pivots, links), V = (part[..., None] for part in self._chains(h)), self._spectrum[1]
         x = V.T @ b.reshape(len(pivots), len(V), -1)
         for t, link in enumerate(links):

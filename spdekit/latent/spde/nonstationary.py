@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 
 def _basis(B: Any, name: str, n: int) -> Floats:
+    """A user's basis matrix, checked. If all its rows are the same only one is kept, which marks it as stationary."""
     try:
         B = np.atleast_2d(np.array(B, dtype=float))
     except (TypeError, ValueError) as error:

@@ -33,14 +33,14 @@ def polynomial(alpha: float) -> Floats:
     return np.array([c.sum(), c @ i, *c[2:]])
 
 
-def _stored(matrix: Any) -> sp.csr_array:
-    """Without the zeros that right angles leave, which would only add fill."""
+def _stored(matrix: sp.sparray) -> sp.csr_array:
+    """A copy without the zeros that right angles leave in a stiffness matrix, which would slow its factorisation."""
     matrix = sp.csr_array(matrix, copy=True)
     matrix.eliminate_zeros()
     return matrix
 
 
-def _exact_product(M: Any, N: Floats) -> Floats:
+def _exact_product(M: sp.sparray, N: Floats) -> Floats:
     """MN, with zeros in place of the rounding errors in the columns that M annihilates."""
     product = M @ N
     return product * (np.abs(product).max(axis=0) > 1e-10 * (abs(M) @ np.abs(N)).max(axis=0))
@@ -68,6 +68,8 @@ class SpdeField(Gmrf):
         G1 = _stored(fem.G1)
         if 0 < alpha < 2 and abs(G1 - G1.T).max() > 1e-9 * abs(G1).max():
             raise InputError("Free ends of a degree-1 mesh need alpha=2. Use boundary='neumann' or degree=2.")
+        # At a long range Q is nearly singular along the functions, such as a constant, that have no roughness.
+        # `Deflated` treats those directions apart, so that they do not drown in rounding.
         near_null = basis_of(mesh).null_space(len(self._b) - 1) if alpha > 0 else np.empty((mesh.n, 0))
         self._N = sp.csc_array(near_null).toarray()
         super().__init__(Pattern.of(*self._matrices), pins=pivots(near_null))
@@ -103,8 +105,8 @@ class SpdeField(Gmrf):
         powers = 2 * (self._alpha - np.arange(len(self._b)))
         return self._b * np.exp(2 * log_tau + powers * log_kappa), powers
 
-    def _changes(self, h: Floats) -> Floats:
-        """The derivatives of those multiples by h."""
+    def _d_weights(self, h: Floats) -> Floats:
+        """The derivatives of `_weights` by h, with a row for each entry of h."""
         log_tau, log_kappa, d_tau, d_kappa = self._coefficients(h)
         weights, powers = self._weights(log_tau, log_kappa)
         return weights * (2 * d_tau.T + d_kappa.T * powers)
@@ -117,10 +119,12 @@ class SpdeField(Gmrf):
 
     def derivatives(self, h: Floats) -> Floats:
         if self._stationary:
-            return self._changes(h) @ self._lower
+            return self._d_weights(h) @ self._lower
         log_tau, log_kappa, d_tau, d_kappa = self._coefficients(h)
         terms = self._terms(log_tau, log_kappa)
-        total, by_row, by_column = (sum(term[0] * (term[k] if k else 1) for term in terms) for k in range(3))
+        total = sum(term for term, _, _ in terms)
+        by_row = sum(term * power for term, power, _ in terms)  # the derivative by log κ at each entry's row
+        by_column = sum(term * power for term, _, power in terms)
         rows, columns = self.pattern.indices, self.pattern.columns
         return np.array(
             [
@@ -131,6 +135,7 @@ class SpdeField(Gmrf):
 
     @cached_property
     def _on_null(self) -> Floats:
+        """Each of C, G1 and G2 times the directions along which Q is nearly singular."""
         return np.array([_exact_product(M, self._N) for M in self._matrices])
 
     def factorise(self, h: Floats, threads: int = 1) -> Any:
@@ -146,7 +151,7 @@ class SpdeField(Gmrf):
         pattern = Pattern.of(self._matrices[1])
         return analyse(pattern), pattern.values(self._matrices[1]), self._matrices[0].diagonal()
 
-    def _factor(self, shift: Floats, threads: int) -> Any:
+    def _factor(self, shift: Floats, threads: int) -> Deflated:
         """The factorised diag(shift) + G1."""
         analysis, G1, _ = self._stiffness
         values = G1.copy()
@@ -158,12 +163,13 @@ class SpdeField(Gmrf):
             return self._by_factors(h, gradient, threads, self._roots)
         if not (gradient and self._stationary and len(self.pins)):
             return super().evaluate(h, gradient, threads)
-        factor, changes = self.factorise(h, threads), self._changes(h)
-        d_values = changes @ self._lower
-        d_logdet = factor.traces(d_values, np.tensordot(changes, self._on_null, 1))
+        factor, d_weights = self.factorise(h, threads), self._d_weights(h)
+        d_values = d_weights @ self._lower
+        d_logdet = factor.traces(d_values, np.tensordot(d_weights, self._on_null, 1))
         return State(self.values(h), factor.logdet, factor.solve, d_values, d_logdet)
 
     def _by_factors(self, h: Floats, gradient: bool, threads: int, roots: Floats) -> State:
+        """`evaluate` through the factors rκ²C + G1, one for each of the `roots`, without factorising Q itself."""
         log_tau, log_kappa, d_tau, d_kappa = self._coefficients(h)
         (analysis, _, mass), degree, n = self._stiffness, len(roots), self.pattern.n
         shifts = {root: root * np.exp(2 * log_kappa) * mass for root in roots}

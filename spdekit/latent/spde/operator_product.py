@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,7 +17,10 @@ from spdekit.linalg.deflation import Deflated, pivots
 
 
 def with_slopes(function: Callable[[Floats], Floats], h: Floats) -> tuple[Floats, Floats]:
-    """An analytic function's value, and its derivatives on a new first axis. A complex step makes them exact."""
+    """An analytic function's value at h, and its derivatives by each entry of h on a new first axis.
+
+    They come from a tiny imaginary step, f′(h) = Im f(h + iε) / ε, which subtracts nothing and so is exact to rounding.
+    """
     steps = 1e-30 * np.where(h == 0, 1.0, np.abs(h))
     return function(h), np.array([function(h + 1j * nudge).imag / nudge.sum() for nudge in np.diag(steps)])
 
@@ -30,11 +32,14 @@ class SquaredField(Gmrf):
     `coefficients` gives c from h, with one row if K₁ = K₂. It must accept complex h.
     """
 
-    def __init__(self, B: Sequence[Any], D: Floats, coefficients: Callable[[Floats], Floats], null: Any) -> None:
+    def __init__(
+        self, B: Sequence[sp.sparray], D: Floats, coefficients: Callable[[Floats], Floats], null: sp.sparray
+    ) -> None:
         self._D, self._coefficients, self._N = D, coefficients, sp.csc_array(null).toarray()
         self._mass = B[0] @ self._N
         self._inner = analyse(Pattern.of(*B))
         self._B = np.array([self._inner.pattern.values(matrix) for matrix in B])
+        # Q links the nodes that are up to two steps apart. It is a sum of fixed matrices, one for each pair of B.
         reach = self._inner.pattern.matrix(np.ones(self._inner.pattern.nnz))
         super().__init__(Pattern.of(sp.tril(reach @ reach)), pins=pivots(null))
         self._pairs = np.array(list(combinations_with_replacement(range(len(B)), 2)))
@@ -42,6 +47,7 @@ class SquaredField(Gmrf):
         self._products = np.array([self.pattern.values(product + product.T) for product in products])
 
     def _weights(self, h: Floats) -> Floats:
+        """The multiple of each of `_products` in Q."""
         c, (a, b) = self._coefficients(h), self._pairs.T
         return (c[0, a] * c[-1, b] + c[0, b] * c[-1, a]) / 2
 

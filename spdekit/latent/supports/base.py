@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from spdekit.errors import InputError, listing
 from spdekit.mesh import Mesh, SphereMesh, basis_of
 from spdekit.mesh.projector import row_kronecker
 from spdekit.mesh.times import as_dates
+
+if TYPE_CHECKING:
+    import pyproj
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class Arguments:
     direct : bool
         The first column came as ``index=``: it numbers the nodes instead of giving a location.
     crs : pyproj.CRS or None
-        That of plain coordinates, where the data state one.
+        The CRS of coordinates that come as plain numbers, if the data state one.
     lenient : bool
         An unknown level counts as outside rather than as an error, as on a raster.
     """
@@ -37,26 +40,31 @@ class Arguments:
     term: str
     columns: tuple[pd.Series, ...]
     direct: bool = False
-    crs: Any = None
+    crs: pyproj.CRS | None = None
     lenient: bool = False
 
     def take(self, which: slice) -> Arguments:
         return replace(self, columns=self.columns[which])
 
     def single(self) -> pd.Series:
+        """The column, for a model that takes only one."""
         if len(self.columns) != 1:
             raise InputError(f"{self.term} has the wrong number of arguments: its model takes one column here.")
         return self.columns[0]
 
 
 class Support:
-    """Base class. `size` is the number of latent values."""
+    """What each of a model's `size` latent values stands for: a node of a mesh, a level, a time or a cell.
+
+    A subclass gives `project` and `labels`. One that can take on new levels in a prediction also gives `extended` and
+    `fitted`.
+    """
 
     size: int
     spatial = False  # whether the first arguments are map coordinates
     growing = False  # whether `extended` can add levels
     trailing = 0  # how many arguments come after the location
-    mesh: Mesh | None = None  # that in which the first arguments are located
+    mesh: Mesh | None = None  # the mesh in which the first arguments are located, if any
     ordered = False  # whether the levels lie along a line or round a circle
     named = False  # whether the levels are names, with no distance between them
 
@@ -66,7 +74,10 @@ class Support:
         return f"the levels {listing(self.labels())}"
 
     def project(self, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
-        """A sorted CSR row for each row of the arguments, and which of them lie outside; those are empty."""
+        """The term's rows of the design matrix, with sorted indices, and a mask of the rows that lie outside.
+
+        A row holds the weights with which the latent values give the effect at its arguments. One outside is empty.
+        """
         raise NotImplementedError
 
     def labels(self) -> pd.Index:
@@ -74,7 +85,7 @@ class Support:
         raise NotImplementedError
 
     def fitted(self) -> Ints:
-        """Where the values that the fit knew are, in their order, among those that `extended` has added since."""
+        """The positions of the values that the fit had, in their order. `extended` may have added others among them."""
         return np.arange(self.size)
 
     def weights(self) -> Floats:
@@ -89,7 +100,7 @@ class Support:
         return self
 
     def factors(self, values: Ints) -> Iterator[tuple[Support, Ints]]:
-        """The supports that this is the product of, fastest first, each with the level that these values have in it."""
+        """Each factor of this support, fastest first, with the position in it of each of these latent `values`."""
         yield self, values
 
     @property
@@ -201,7 +212,7 @@ class OnMesh(Support):
         return [f"at {place}" for place in places]
 
 
-def _coordinates(columns: Sequence[pd.Series], term: str) -> Any:
+def _coordinates(columns: Sequence[pd.Series], term: str) -> Floats:
     for column in columns:
         if len(column) and not pd.api.types.is_numeric_dtype(column):
             raise InputError(f"{term} needs numbers as coordinates, but {column.name!r} holds {listing(column[:3])}.")
@@ -222,6 +233,7 @@ class Product(Support):
 
     @staticmethod
     def split(arguments: Arguments) -> tuple[Arguments, Arguments]:
+        """The arguments of `main`, and the last one, which is that of `over`."""
         if len(arguments.columns) < 2:
             raise InputError(f"{arguments.term} needs one more argument: the time or group that its model runs over.")
         return arguments.take(slice(-1)), arguments.take(slice(-1, None))

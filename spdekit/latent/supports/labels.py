@@ -27,7 +27,10 @@ def match(levels: pd.Index, column: pd.Series) -> Ints:
 
 
 def _match_across_types(levels: pd.Index, values: pd.Index) -> Ints:
-    """Text is read as a number or a date only to compare it with one: the codes "01" and "1" stay apart."""
+    """`match` for values whose type differs from the levels', by reading both as dates or as numbers.
+
+    Text is never matched with text in this way, so the codes "01" and "1" stay apart.
+    """
     texts = np.array([isinstance(value, str) for value in values], dtype=bool)
     kind = pd.api.types.infer_dtype(np.asarray(levels, dtype=object))
     dated = kind.startswith("date") or pd.api.types.infer_dtype(values).startswith("date")
@@ -42,7 +45,7 @@ def _match_across_types(levels: pd.Index, values: pd.Index) -> Ints:
 
 
 def _text_last(column: pd.Series) -> list[pd.Series]:
-    """A mixed column in two parts, so that its text can be matched with its numbers."""
+    """A column of mixed types as its other values and then its text, so that "2017" joins the level 2017."""
     if not pd.api.types.infer_dtype(column).startswith("mixed"):
         return [column]
     text = np.array([isinstance(value, str) for value in column], dtype=bool)

@@ -18,22 +18,25 @@ from spdekit.latent.supports.base import Arguments, Support, indicators, numbere
 from spdekit.latent.supports.labels import as_levels, given_support
 from spdekit.latent.supports.time_units import Clock, distinct
 
-MAX_NEW_TIMES = 10_000
-MAX_STEPS_BEYOND = 1_000
+MAX_NEW_TIMES = 10_000  # that one prediction may add to an autoregression
+MAX_STEPS_BEYOND = 1_000  # that a prediction may continue a random walk past either end
+
+# A walk has a knot at every step of the lattice that its data lie on, if that has at most MODEST_LATTICE knots, or up
+# to WELL_FILLED_LATTICE of which the data have at least half. Otherwise it has DEFAULT_KNOTS evenly spaced ones.
 MODEST_LATTICE = 1_000
-WELL_FILLED_LATTICE = 5_000  # if the data have at least half of its knots
+WELL_FILLED_LATTICE = 5_000
 DEFAULT_KNOTS = 100
 
 _Ordered = TypeVar("_Ordered", bound="Ordered")
 
 
 def _slack(times: Floats) -> float:
-    """How far apart two ways of computing the same time may land."""
+    """The tolerance within which two times count as the same, since they may differ by rounding."""
     return float(1e-9 * np.ptp(times) / len(times) + 4 * np.finfo(float).eps * np.abs(times).max())
 
 
 def _lattice_steps(times: Floats, most: int) -> int | None:
-    """The fewest equal steps from the first time to the last that meet all the others, if under `most`."""
+    """The fewest equal steps from the first time to the last that land on every time; None unless under `most`."""
     span = times[-1] - times[0]
     fractions = (times - times[0]) / span
     for parts in range(1, most):
@@ -47,9 +50,21 @@ def _lattice_steps(times: Floats, most: int) -> int | None:
 
 @dataclass(frozen=True, eq=False)
 class Ordered(Support):
-    """Levels at increasing `times`, of which those at `known` are the fitted ones and have the `names`.
+    """Levels along one axis. Subclasses say what happens at a time that is not a level.
 
-    With `by_position`, ``index=`` and ``group=`` number the fitted levels instead of giving a time.
+    Attributes
+    ----------
+    clock : Clock
+        Turns the user's numbers or dates into times.
+    times : array
+        Those of all the levels, increasing, with any that a prediction has added.
+    known : array
+        Those of the fitted levels.
+    names : pandas.Index
+        The fitted levels as the user wrote them.
+    cyclic : bool
+    by_position : bool
+        ``index=`` and ``group=`` number the fitted levels instead of giving a time.
     """
 
     clock: Clock
@@ -68,6 +83,7 @@ class Ordered(Support):
 
     @classmethod
     def given(cls: type[_Ordered], values: Any, cyclic: bool) -> _Ordered:
+        """The levels that the user states in ``values=``."""
         names = as_levels(values)
         clock = Clock.of(names, "values")
         times = clock.positions(names, "values")
@@ -128,6 +144,7 @@ class Ordered(Support):
         return replace(self, times=np.union1d(self.times, new)) if len(new) else self
 
     def _rows(self, t: Floats, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
+        """`project`, for rows at the times `t`."""
         raise NotImplementedError
 
     def _needed(self, t: Floats, arguments: Arguments) -> Floats:
@@ -135,7 +152,7 @@ class Ordered(Support):
         raise NotImplementedError
 
     def _read(self, arguments: Arguments) -> Floats:
-        """The time of each row: wrapped round a circle, and exactly that of a level if only rounding parts them."""
+        """The time of each row, wrapped round if cyclic. One within rounding of a level becomes that level's."""
         codes, values = distinct(arguments.single())
         t, slack = self.clock.positions(values, _described(arguments)), _slack(self.known)
         if self.cyclic:
@@ -177,6 +194,7 @@ class Times(Ordered):
         return new
 
     def _on_whole_steps(self, new: Floats, t: Floats, arguments: Arguments) -> Floats:
+        """The `new` times, rounded to whole steps from the first fitted one. Any between steps is an error."""
         rounded = self.known[0] + np.round(new - self.known[0])
         between = np.abs(new - rounded) > _slack(self.known)
         if between.any():
@@ -236,7 +254,7 @@ class Knots(Ordered):
         return np.setdiff1d(np.concatenate(new), self.times)
 
 
-def ordered_support(kind: type[Ordered], values: Any, basis: Any, cyclic: Any) -> tuple[Support | None, bool]:
+def ordered_support(kind: type[Ordered], values: Any, basis: Any, cyclic: object) -> tuple[Support | None, bool]:
     """The support that ``values=`` or ``basis=`` names, if either does, and whether the model wraps round."""
     cyclic = as_flag(cyclic, "cyclic")
     if basis is None:

@@ -1,4 +1,4 @@
-"""Turns a column of numbers or dates into elapsed time, in a unit that is learnt once."""
+"""Turns a column of numbers or dates into elapsed time, in a unit that the fitted data set and predictions keep."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ _DAY = 86_400 * _SECOND
 _MONTH_END = 0  # stands for the last day, whichever that is
 
 
-def distinct(column: Any) -> tuple[Ints, pd.Index]:
-    """The distinct values of a column that has no missing ones, and which of them each row has."""
+def distinct(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """For a column with no missing values: each row's position among the distinct values, and those values."""
     codes, found = pd.factorize(column)
     if isinstance(found, pd.CategoricalIndex):
         found = found.astype(found.categories.dtype)
@@ -38,7 +38,7 @@ def _numbers(values: pd.Index) -> Floats | None:
     return numbers if np.isfinite(numbers).all() else None
 
 
-def _is_cftime(value: Any) -> bool:
+def _is_cftime(value: object) -> bool:
     return hasattr(value, "calendar") and hasattr(value, "has_year_zero")
 
 
@@ -62,7 +62,18 @@ def _stamps(values: pd.Index, what: str) -> pd.DatetimeIndex:
 
 @dataclass(frozen=True, eq=False)
 class _Dates:
-    """Microseconds as they elapse and as the wall clock shows them, and the place in the calendar."""
+    """Dates as whole numbers, whatever their calendar or time zone.
+
+    Attributes
+    ----------
+    ticks, wall
+        Microseconds since the origin: those that elapsed, and those that the local clock shows. They differ by summer
+        time.
+    month
+        12 × year + the month from 0.
+    day, month_length
+        The day of the month from 1, and the number of days in that month.
+    """
 
     ticks: Ints
     wall: Ints
@@ -72,7 +83,7 @@ class _Dates:
 
     @classmethod
     def read(cls, values: pd.Index, like: Any, what: str) -> _Dates:
-        """`like` is a Timestamp that gives the time zone, or a cftime date that gives the calendar."""
+        """`like` is the origin: a Timestamp, which gives the time zone too, or a cftime date, with its calendar."""
         if _is_cftime(like):
             if not all(_is_cftime(value) and value.calendar == like.calendar for value in values):
                 raise InputError(f"{what} must be cftime dates in the {like.calendar} calendar, not {listing(values)}.")
@@ -90,7 +101,10 @@ class _Dates:
         return cls(ticks, *(np.asarray(part, dtype=np.int64) for part in parts))
 
     def days_of_month(self) -> tuple[int, int] | None:
-        """The days on which monthly dates fall; None if these are not such dates."""
+        """For monthly dates, the first and last day of the month that they may fall on; for others None.
+
+        Monthly dates each have a month to themselves, and all fall at its end, in its middle, or on the same day.
+        """
         if not 1 < len(np.unique(self.month)) == len(np.unique(self.ticks)):
             return None
         if (self.day == self.month_length).all():
@@ -102,7 +116,7 @@ class _Dates:
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """Numbers count as they are. Dates count from `origin` in steps of `unit`.
+    """Turns values into positions in time. A number is its own position; a date's is the `unit`s since `origin`.
 
     Attributes
     ----------
@@ -112,7 +126,8 @@ class Clock:
     unit : int
         In months if `days` is set, and otherwise in microseconds.
     days : (int, int) or None
-        The first and last days of a month that count as that very month.
+        For monthly dates, the first and last day of the month that count as exactly that month. Other days lie
+        between two months.
     wall : bool
         Follow the local clock, on which the day that summer time starts is as long as any other.
     """
@@ -125,6 +140,7 @@ class Clock:
 
     @classmethod
     def of(cls, values: pd.Index, what: str) -> Clock:
+        """The clock that suits these values. `what` names them in messages."""
         if _numbers(values) is not None:
             return cls(values[0])
         origin = min(values) if all(map(_is_cftime, values)) else _stamps(values, what).as_unit("us").min()
@@ -181,6 +197,7 @@ class Clock:
         return 12 * self.origin.year + self.origin.month - 1
 
     def _date(self, elapsed: float) -> Any:
+        """The date that is `elapsed` months after the origin if `days` is set, and else so many microseconds."""
         zone = self.origin.tzinfo if self.wall or self.days else None
         start = self.origin if zone is None else self.origin.tz_localize(None)
         if self.days is None:
@@ -196,7 +213,11 @@ class Clock:
 
 
 def _unit(gaps: Ints) -> int:
-    """The common step of regular dates. Others count in days, unless a correlation per day would underflow."""
+    """The unit, in microseconds, for dates that are `gaps` apart.
+
+    For regular dates it is their common step. Others count in days, or in a shorter unit if they are so close that a
+    correlation per day would underflow.
+    """
     if not len(gaps):
         return _DAY
     step, typical = int(np.gcd.reduce(gaps)), np.median(gaps)

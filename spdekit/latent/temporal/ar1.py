@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -30,16 +30,17 @@ if TYPE_CHECKING:
 SHORTEST_GAP, LONGEST_GAP = 0.005, 1e8
 
 
-def _power(rho: float, gaps: Any) -> tuple[Any, Any]:
+def _power(rho: float, gaps: Floats) -> tuple[Floats, Floats]:
     """rho^gap and its derivative. Where rho is negative the gaps are whole numbers, up to rounding."""
     gaps = np.round(gaps) if rho <= 0 else gaps
     return rho**gaps, gaps * rho ** (gaps - 1)
 
 
 class Autoregression(Gmrf):
-    """h = (sigma, rho). With r = rho^gap, each pair of neighbours adds [[r², -r], [-r, r²]] / (1 - r²) to I.
+    """The AR1 process at times that are `gaps` apart, with h = (sigma, rho).
 
-    On a circle that gives the variance (1 + R) / (1 - R), with R = rho^period, which is divided out.
+    Its precision at sigma = 1 is I plus, for each pair of neighbours, [[r², -r], [-r, r²]] / (1 - r²) with r = rho^gap.
+    On a circle that gives the variance (1 + R) / (1 - R), with R = rho^period, so Q is multiplied by this number.
     """
 
     def __init__(self, gaps: Floats, cyclic: bool) -> None:
@@ -50,6 +51,7 @@ class Autoregression(Gmrf):
         self._entries = np.concatenate([self.pattern.find(*at) for at in ((left, left), (right, right), (left, right))])
 
     def _assemble(self, diagonal: Floats, off: Floats) -> Floats:
+        """The entries of the sum of the blocks [[diagonal, off], [off, diagonal]], one for each pair of neighbours."""
         return np.bincount(self._entries, np.concatenate([diagonal, diagonal, off]), self.pattern.nnz).astype(float)
 
     def _expand(self, h: Floats) -> tuple[Floats, float, Floats, Floats]:
@@ -84,14 +86,14 @@ class Autoregression(Gmrf):
 
 @dataclass(frozen=True)
 class _DistanceOverGap:
-    """√(1 - rho^gap), which makes the default prior the same in any unit of time."""
+    """The distance √(1 - rho^gap) for a PC prior, which makes the default prior the same in any unit of time."""
 
     gap: float
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: Floats | float) -> Floats:
         return np.sqrt(np.abs(np.expm1(self.gap * np.log(value))))
 
-    def log_slope(self, value: Any) -> Any:
+    def log_slope(self, value: Floats | float) -> Floats:
         return np.log(self.gap / 2) + (self.gap - 1) * np.log(value) - np.log(self(value))
 
 

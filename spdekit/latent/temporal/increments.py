@@ -6,8 +6,6 @@ the digits. Its variances, solves, draws and determinant all follow from running
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -15,11 +13,12 @@ from spdekit.common.arrays import Floats
 
 
 def _before(a: Floats) -> Floats:
-    """The sum of the earlier rows."""
+    """For each row, the sum of the rows before it."""
     return np.concatenate([np.zeros_like(a[:1]), np.cumsum(a[:-1], axis=0)])
 
 
 def _after(a: Floats) -> Floats:
+    """For each row, the sum of the rows after it."""
     return _before(a[::-1])[::-1]
 
 
@@ -54,13 +53,13 @@ class Increments:
         if cyclic:
             if order == 2:  # the first slope is the one that brings the walk back to its first level
                 self._subtract(t, 1 - t / gaps.sum())
-            self._subtract(self._times(self._w[:, None]) / self._w.sum(), ones)  # the increments sum to zero
+            self._subtract(self._walk(self._w[:, None]) / self._w.sum(), ones)  # the increments sum to zero
         elif order == 2:
             self.null = np.hstack([self.null, self._centred / np.linalg.norm(self._centred)])
-        self._subtract(self.null, self._transposed(self.null))
+        self._subtract(self.null, self._walk_transposed(self.null))
 
-    def structure(self) -> Any:
-        """R."""
+    def structure(self) -> sp.csc_array:
+        """The structure matrix R."""
         step = sp.eye_array(self.n, k=1) + sp.eye_array(self.n, k=1 - self.n) - sp.eye_array(self.n)
         D = step if self._order == 1 else step.T @ sp.diags_array(_reciprocal(self._gaps)) @ step
         R = sp.csc_array(D.T @ sp.diags_array(_reciprocal(self._w)) @ D)
@@ -90,22 +89,26 @@ class Increments:
 
     def solve(self, b: Floats) -> Floats:
         """R⁺b, for b of shape (n, k)."""
-        return self._times(self._w[:, None] * self._transposed(b))
+        return self._walk(self._w[:, None] * self._walk_transposed(b))
 
     def sample(self, n: int, rng: np.random.Generator) -> Floats:
         """n draws from N(0, R⁺), in columns."""
-        return self._times(np.sqrt(self._w)[:, None] * rng.standard_normal((self.n, n)))
+        return self._walk(np.sqrt(self._w)[:, None] * rng.standard_normal((self.n, n)))
 
     def _subtract(self, U: Floats, V: Floats) -> None:
+        """Add columns to U and V, which takes a further UVᵀ from the map of increments to values."""
         self._U, self._V = np.hstack([self._U, U]), np.hstack([self._V, V])
 
     def _sums(self, u: Floats) -> Floats:
+        """Gu: the walk with the increments u that starts from zero."""
         return _before(u if self._order == 1 else self._gaps[:, None] * np.cumsum(u, axis=0))
 
-    def _times(self, u: Floats) -> Floats:
+    def _walk(self, u: Floats) -> Floats:
+        """(G - UVᵀ)u: the values that the increments u give."""
         return self._sums(u) - self._U @ (self._V.T @ u)
 
-    def _transposed(self, b: Floats) -> Floats:
+    def _walk_transposed(self, b: Floats) -> Floats:
+        """(G - UVᵀ)ᵀb."""
         sums = _after(b)
         if self._order == 2:
             sums = np.cumsum((self._gaps[:, None] * sums)[::-1], axis=0)[::-1]
@@ -113,5 +116,5 @@ class Increments:
 
 
 def _reciprocal(a: Floats) -> Floats:
-    """Zero marks the gaps and increments that only a circle has."""
+    """1 / a, and 0 where a is 0. A zero marks a gap or an increment that only a circle would have."""
     return np.divide(1, a, out=np.zeros_like(a), where=a > 0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,13 +32,15 @@ MAX_STIFFNESS = 2e10
 
 
 class Walk(Gmrf):
-    """Q = (factor R + BᵀB) / sigma², with h = (sigma,).
+    """A random walk with Q = (factor R + BᵀB) / sigma² and h = (sigma,), where R is the structure of the `increments`.
 
-    `start` is B, with a row for each null direction of R, or None to leave the walk intrinsic. `weights`, if given,
-    are those of a sum that is held at zero.
+    `start` is B. It has a row for each null direction of R, and makes the walk proper by giving Bx the prior
+    N(0, sigma² I). None leaves the walk intrinsic. `weights`, if given, are those of a sum that is held at zero.
     """
 
-    def __init__(self, increments: Increments, factor: float, start: Any = None, weights: Any = None) -> None:
+    def __init__(
+        self, increments: Increments, factor: float, start: sp.csr_array | None = None, weights: Floats | None = None
+    ) -> None:
         R, N = factor * increments.structure(), increments.null
         R = R if start is None else R + start.T @ start
         constraints = None if weights is None else Constraints.zero(weights[None] / weights.sum())
@@ -46,7 +48,8 @@ class Walk(Gmrf):
         self._increments, self._factor, self._R = increments, factor, self.pattern.values(R)
         self.rank = increments.n - self.null.shape[1]
         self._logdet = increments.logdet() + (increments.n - N.shape[1]) * np.log(factor)
-        # A draw z from R⁺ moves along the null space, to z - K(Bz - noise): to its start's prior, or to a zero sum.
+        # A draw z from N(0, R⁺) is moved along R's null space to z - K(Bz - noise), which makes Bx equal the noise.
+        # That gives the start its prior. With `weights` as B and no noise, it makes the sum zero instead.
         self._B, self._K = sp.csr_array((0, increments.n)), N[:, :0]
         self._proper_start = start is not None
         if start is not None:
@@ -130,7 +133,7 @@ class WalkDefinition(Definition):
         return {"cyclic": True, **super().stated()} if self.cyclic else super().stated()
 
     def _fitted(self, support: Support) -> Increments:
-        """The walk on the fitted levels, which alone set the scale."""
+        """The walk on the fitted levels. They alone set the scale, so that predicting further on does not change it."""
         gaps = gaps_of(support, self.cyclic)
         if not self.cyclic:
             first, last = support.fitted()[[0, -1]]
