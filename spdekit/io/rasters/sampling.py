@@ -13,7 +13,7 @@ from spdekit.common.names import find_column
 from spdekit.common.notices import warn
 from spdekit.errors import InputError, listing
 from spdekit.geo.axes import as_dataset, decoded, horizontal_axes, is_packed, unit_factor, warn_of_fill
-from spdekit.geo.cells import axis_positions, curved_positions
+from spdekit.geo.positions import axis_positions, curved_positions
 from spdekit.geo.crs import as_crs, crs_of, transform_points
 from spdekit.geo.names import find_coordinates
 
