@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,14 @@ from spdekit.design.expressions import Expression
 from spdekit.design.formula import Call
 from spdekit.design.table import Table
 from spdekit.errors import InputError
-from spdekit.geo.crs import crs_of, transform_points
-from spdekit.geo.names import find_coordinates
+from spdekit.geo.coordinates import repeats_geometry
+from spdekit.geo.crs import crs_of, is_ordinary_lonlat, known_to_differ, lonlat_crs, transform_points
+from spdekit.geo.names import named_coordinates
+from spdekit.geo.shapes import reproject_vertices
 from spdekit.mesh import Mesh, SphereMesh, basis_of
+
+if TYPE_CHECKING:
+    import pyproj
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,24 +33,28 @@ class Place:
 
     term: str
     locators: tuple[Expression, ...]
-    crs: Any
+    crs: pyproj.CRS | None
     on_sphere: bool
 
     @property
     def names(self) -> list[str]:
-        """The columns; none if a coordinate is computed."""
+        """The names of the columns; an empty list if a coordinate is computed, as in ``x / 1000``."""
         names = [locator.name for locator in self.locators if locator.name]
         return names if len(names) == len(self.locators) else []
 
-    def takes(self, crs: Any) -> bool:
+    def takes(self, crs: pyproj.CRS | None) -> bool:
         """Whether coordinates in `crs` can stay as they are."""
-        if crs is None or self.crs is None or crs.equals(self.crs, ignore_axis_order=True):
+        if crs is None or not known_to_differ(crs, self.crs):
             return True
-        return bool(self.on_sphere and crs.is_geographic and not crs.is_derived and not crs.prime_meridian.longitude)
+        return self.on_sphere and is_ordinary_lonlat(crs)
 
 
 def place_of(call: Call, mesh: Mesh | None, trailing: int, fitted: Table | None = None) -> Place | None:
-    """`trailing` arguments follow the location. A mesh without a CRS is in that of the `fitted` data, if known."""
+    """The place of a term of the formula, or None if it is not located by coordinates on a surface.
+
+    The last `trailing` arguments of the term, such as a time, are not part of its location. A mesh without a CRS is
+    taken to be in that of the `fitted` data, if that is known.
+    """
     locators = tuple(call.locators[: len(call.locators) - trailing])
     if mesh is None or basis_of(mesh).dimension != 2 or call.direct or len(locators) not in (1, 2):
         return None
@@ -56,7 +65,10 @@ def place_of(call: Call, mesh: Mesh | None, trailing: int, fitted: Table | None 
 
 
 def fitted_table(frame: pd.DataFrame, columns: list[str], places: list[Place]) -> Table:
-    """A copy of the columns to fit to. Where no mesh has a CRS, it keeps that of the coordinates for later rows."""
+    """A copy of the columns to fit to, with coordinates in their mesh's CRS.
+
+    Where no mesh has a CRS, the table records that of the coordinates, so that new rows can be transformed to it.
+    """
     crs = None
     if all(place.crs is None for place in places):
         crs = next((found for place in places if (found := columns_crs(frame, place)) is not None), None)
@@ -65,9 +77,9 @@ def fitted_table(frame: pd.DataFrame, columns: list[str], places: list[Place]) -
     return Table(from_table(frame, places)[columns].copy(), crs=crs)
 
 
-def _column_crs(frame: pd.DataFrame, name: str) -> Any:
+def _column_crs(frame: pd.DataFrame, name: str) -> pyproj.CRS | None:
     column = frame.get(name)
-    return column.array.crs if isinstance(column, pd.Series) and column.dtype.name == "geometry" else None
+    return crs_of(column) if isinstance(column, pd.Series) else None
 
 
 def _plain(frame: pd.DataFrame, names: list[str]) -> Floats | None:
@@ -78,35 +90,22 @@ def _plain(frame: pd.DataFrame, names: list[str]) -> Floats | None:
     return frame[names].to_numpy(float, na_value=np.nan)
 
 
-def columns_crs(frame: pd.DataFrame, place: Place) -> Any:
+def columns_crs(frame: pd.DataFrame, place: Place) -> pyproj.CRS | None:
     """The CRS of a GeoDataFrame if the place's two columns repeat its geometry, perhaps rounded; otherwise None.
 
     ``to_crs`` leaves plain columns alone, so the frame's CRS says nothing about them by itself.
     """
     own = crs_of(frame)
     xy = None if own is None else _plain(frame, place.names)
-    if xy is None:
-        return None
-    import shapely
-
-    bounds = shapely.bounds(shapely.centroid(np.asarray(frame.geometry)))[:, :2]
-    known = np.isfinite(xy + bounds).all(axis=1)
-    if not known.any():
-        return None
-    xy, points = xy[known], bounds[known]
-    gap = np.median(np.hypot(*(xy - points).T))
-    if place.takes(own):
-        return own if gap <= 0.01 * np.ptp(points, axis=0).max() else None
-    moved = np.nan_to_num(transform_points(points, own, place.crs), nan=np.inf)
-    return own if gap <= 0.1 * np.median(np.hypot(*(xy - moved).T)) else None
+    return own if xy is not None and repeats_geometry(xy, frame, None if place.takes(own) else place.crs) else None
 
 
 def from_table(frame: pd.DataFrame, places: Iterable[Place]) -> pd.DataFrame:
-    """The frame with its coordinates where they belong. One that cannot be transformed becomes infinite."""
+    """The frame with each place's coordinates in its CRS. One that cannot be transformed becomes infinite."""
     changed: dict[str, Any] = {}
     for place in places:
         if len(place.names) == 1 and not place.on_sphere and not place.takes(_column_crs(frame, place.names[0])):
-            changed[place.names[0]] = frame[place.names[0]].array.to_crs(place.crs)
+            changed[place.names[0]] = reproject_vertices(frame[place.names[0]].array, place.crs)
         elif not place.takes(crs_of(frame)) and (source := columns_crs(frame, place)) is not None:
             xy, lost = _moved(frame, place.names, source, place.crs)
             changed.update(zip(place.names, np.where(lost, np.inf, xy.T), strict=True))
@@ -114,48 +113,55 @@ def from_table(frame: pd.DataFrame, places: Iterable[Place]) -> pd.DataFrame:
 
 
 def located(frame: pd.DataFrame, places: list[Place]) -> pd.DataFrame:
-    """`from_table` for new rows, where points stand in for absent coordinate columns, and those for absent geometry."""
+    """`from_table` for new rows, which may give their location in another form than the fitted rows did.
+
+    If the formula's coordinate columns are absent, the table's geometry stands in for them. If its geometry column is
+    absent, so does any other geometry, or else two columns that are named like coordinates.
+    """
     moved = from_table(frame, places)
     if len({tuple(place.names) for place in places}) != 1 or any(name in frame.columns for name in places[0].names):
         return moved
     place, points = places[0], getattr(frame, "geometry", None)
-    if points is not None and points.dtype.name == "geometry":
-        if len(place.names) == 1:
-            return from_table(_with(frame, {place.names[0]: points.array}), places)
-        # Only names such as x and y, or lon and lat, show which column is which.
-        known = _named_coordinates(pd.DataFrame(columns=place.names))
-        if known is None or list(known[:2]) != place.names or not (points.dropna().geom_type == "Point").all():
-            return moved
-        names, xy, source = place.names, points.bounds.to_numpy()[:, :2], points.crs
-    else:
-        known = _named_coordinates(frame) if len(place.names) == 1 else None
-        plain = None if known is None else _plain(frame, list(known[:2]))
-        if known is None or plain is None:
-            return moved
-        names, xy, source = [f"{place.names[0]}.{axis}" for axis in "xy"], plain, None
-        if known[2] and place.crs is not None and not place.crs.is_geographic:
-            import pyproj
+    if points is None or points.dtype.name != "geometry":
+        return _with(moved, _columns_for_geometry(frame, place))
+    if len(place.names) == 1:
+        return from_table(_with(frame, {place.names[0]: points.array}), places)
+    return _with(moved, _points_for_columns(points, place))
 
-            source = pyproj.CRS("OGC:CRS84")
+
+def _points_for_columns(points: pd.Series, place: Place) -> dict[str, Floats]:
+    """The place's two columns from point geometry; nothing if it is other geometry, or the names give no order."""
+    # Only names such as x and y, or lon and lat, show which column is which.
+    named = named_coordinates(place.names)
+    if named is None or list(named[:2]) != place.names or not (points.dropna().geom_type == "Point").all():
+        return {}
+    return _as_columns(place.names, points.bounds.to_numpy()[:, :2], crs_of(points), place)
+
+
+def _columns_for_geometry(frame: pd.DataFrame, place: Place) -> dict[str, Floats]:
+    """The columns ``name.x`` and ``name.y`` that stand in for the place's geometry column, if the frame has a pair."""
+    named = named_coordinates(frame.columns) if len(place.names) == 1 else None
+    xy = None if named is None else _plain(frame, list(named[:2]))
+    if named is None or xy is None:
+        return {}
+    source = lonlat_crs() if named[2] and place.crs is not None and not place.crs.is_geographic else None
+    return _as_columns([f"{place.names[0]}.{axis}" for axis in "xy"], xy, source, place)
+
+
+def _as_columns(names: list[str], xy: Floats, source: pyproj.CRS | None, place: Place) -> dict[str, Floats]:
+    """Points as two named columns in the place's CRS. One that cannot be transformed becomes infinite."""
     if not place.takes(source):
         there = transform_points(xy, source, place.crs)
         xy = np.where(np.isnan(there) & ~np.isnan(xy), np.inf, there)
-    return _with(moved, dict(zip(names, xy.T, strict=True)))
-
-
-def _named_coordinates(frame: pd.DataFrame) -> tuple[str, str, bool] | None:
-    try:
-        return find_coordinates(frame)
-    except InputError:
-        return None
+    return dict(zip(names, xy.T, strict=True))
 
 
 def from_raster(table: Table, places: Iterable[Place]) -> tuple[Table, Bools]:
-    """The cells with their coordinates where they belong, and which have no place in that CRS."""
+    """A raster's cells with each place's coordinates in its CRS, and which cells cannot be transformed."""
     changed: dict[str, Any] = {}
     lost = np.zeros(len(table), dtype=bool)
     for place in places:
-        if place.takes(table.crs):
+        if place.crs is None or place.takes(table.crs):
             continue
         if not place.names:
             raise InputError(
@@ -169,13 +175,17 @@ def from_raster(table: Table, places: Iterable[Place]) -> tuple[Table, Bools]:
     return replace(table, data=_with(table.data, changed), crs=None), lost
 
 
-def _moved(frame: pd.DataFrame, names: list[str], source: Any, target: Any) -> tuple[Floats, Bools]:
+def _moved(
+    frame: pd.DataFrame, names: list[str], source: pyproj.CRS | None, target: pyproj.CRS | None
+) -> tuple[Floats, Bools]:
+    """Two columns in the CRS `target`, and which rows had coordinates that could not be transformed."""
     xy = frame[names].to_numpy(float, na_value=np.nan)
     moved = transform_points(xy, source, target)
     return moved, np.isnan(moved[:, 0]) & ~np.isnan(xy).any(axis=1)
 
 
 def _with(frame: pd.DataFrame, changed: dict[str, Any]) -> pd.DataFrame:
+    """The frame with these columns set. The one given is left as it is."""
     if changed:
         frame = pd.DataFrame(frame).copy(deep=False)
         for name, values in changed.items():

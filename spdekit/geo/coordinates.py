@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
-from spdekit.geo.crs import crs_of
+from spdekit.geo.crs import crs_of, transform_points
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyproj
+
+    from spdekit.typing import CRSLike
+
+Geometries = NDArray[Any]  # a 1D array of shapely geometries, with None where one is missing
 
 
-def as_points(loc: Any, *, crs: Any = None, name: str = "points", allow_nan: bool = False) -> Floats:
+def as_points(loc: Any, *, crs: CRSLike | None = None, name: str = "points", allow_nan: bool = False) -> Floats:
     """Read locations in the plane.
 
     Parameters
@@ -43,7 +52,7 @@ def as_points(loc: Any, *, crs: Any = None, name: str = "points", allow_nan: boo
     return xy
 
 
-def require_finite(coordinates: Floats, name: str, labels: Any = None) -> None:
+def require_finite(coordinates: Floats, name: str, labels: pd.Index | None = None) -> None:
     """Refuse rows with a missing or infinite coordinate. A table's rows are named by their `labels`."""
     if not np.isfinite(coordinates).all():
         bad = np.flatnonzero(~np.isfinite(coordinates).all(axis=1))
@@ -71,7 +80,7 @@ def as_columns(loc: Any, *, name: str, widths: tuple[int, ...] = (2,)) -> Floats
     return array
 
 
-def as_geometries(loc: Any) -> Any:
+def as_geometries(loc: Any) -> Geometries | None:
     """A 1D object array of shapely geometries (None where missing), or None if `loc` holds plain numbers."""
     shapely = sys.modules.get("shapely")  # nobody can hold a geometry without having imported it
     if shapely is None or getattr(getattr(loc, "dtype", None), "kind", "O") != "O":
@@ -96,18 +105,24 @@ def as_geometries(loc: Any) -> Any:
     present = shapely.is_geometry(array)
     if not present.any() and str(getattr(loc, "dtype", "")) != "geometry":
         return None
+    # Whatever is not a geometry must be a missing value: None, NaN or pandas' NA.
     if any(item is not None and item == item for item in array[~present] if type(item).__name__ != "NAType"):
         raise InputError("The locations mix shapely geometries with other values. Pass geometries or numbers.")
     array[~present] = None
     return array
 
 
-def _is_geo_frame(loc: Any) -> bool:
+def _is_geo_frame(loc: object) -> bool:
     geopandas = sys.modules.get("geopandas")
     return geopandas is not None and isinstance(loc, geopandas.GeoDataFrame)
 
 
-def point_coordinates(shapes: Any, *, name: str) -> Floats:
+def has_geometry(table: pd.DataFrame) -> bool:
+    """Whether the table is a GeoDataFrame with an active geometry column."""
+    return getattr(type(table), "active_geometry_name", None) is not None and table.active_geometry_name in table
+
+
+def point_coordinates(shapes: Geometries, *, name: str) -> Floats:
     """The (n, 2) coordinates of shapely points, NaN where one is missing or empty. Heights are left out."""
     import shapely
 
@@ -123,10 +138,33 @@ def point_coordinates(shapes: Any, *, name: str) -> Floats:
     return xy
 
 
-def reproject(xy: Floats, source: Any, target: Any) -> Floats:
-    """Transform (n, 2) coordinates. Where either system is unknown, they are taken to be the same."""
+def reproject(xy: Floats, source: CRSLike | None, target: CRSLike | None) -> Floats:
+    """As `transform_points`, but always a new array unless either system is unknown."""
     if source is None or target is None:
         return xy
-    from spdekit.geo.crs import transform_points
-
     return np.array(transform_points(xy, source, target), dtype=float, order="C")
+
+
+def centroids(shapes: Geometries) -> Floats:
+    """The (n, 2) centroids of shapes, NaN where one is missing or empty."""
+    import shapely
+
+    return shapely.bounds(shapely.centroid(shapes))[:, :2]
+
+
+def repeats_geometry(xy: Floats, frame: pd.DataFrame, rival: pyproj.CRS | None) -> bool:
+    """Whether (n, 2) values from plain columns of a GeoDataFrame repeat its geometry, perhaps rounded.
+
+    If they could instead be in the CRS `rival`, they must be ten times closer to the geometry as it stands than to
+    the geometry in that CRS. With no rival, they must be within a hundredth of the geometry's extent.
+    """
+    points = centroids(np.asarray(frame.geometry))
+    known = np.isfinite(xy + points).all(axis=1)
+    if not known.any():
+        return False
+    xy, points = xy[known], points[known]
+    gap = np.median(np.hypot(*(xy - points).T))
+    if rival is None:
+        return bool(gap <= 0.01 * np.ptp(points, axis=0).max())
+    moved = np.nan_to_num(transform_points(points, crs_of(frame), rival), nan=np.inf)
+    return bool(gap <= 0.1 * np.median(np.hypot(*(xy - moved).T)))

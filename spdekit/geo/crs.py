@@ -1,27 +1,39 @@
-"""Coordinate reference systems: reading them, finding them on objects, and moving points between them."""
+"""Coordinate reference systems: reading, finding and comparing them, and moving points between them."""
 
 from __future__ import annotations
 
-import sys
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
-from spdekit.geo.axes import as_dataset, find_axes, in_degrees, is_raster
+from spdekit.geo.axes import as_dataset, find_axes, is_raster
+from spdekit.geo.degrees import holds_degrees, too_large_for_degrees
 
 if TYPE_CHECKING:
     import pyproj
     import xarray as xr
 
+    from spdekit.typing import CRSLike
+
+LONLAT = "EPSG:4326"
 _WKT_ATTRIBUTES = ("crs_wkt", "spatial_ref")
 
 
 def as_crs(value: Any) -> pyproj.CRS | None:
     """A pyproj CRS from an EPSG code, WKT, a PROJ string or another library's CRS. None stays None."""
-    if value is None:
-        return None
+    return None if value is None else _read_crs(value)
+
+
+def lonlat_crs() -> pyproj.CRS:
+    """WGS 84, in which longitudes and latitudes are taken to be unless they say otherwise."""
+    return _read_crs(LONLAT)
+
+
+def _read_crs(value: Any) -> pyproj.CRS:
     import pyproj
 
     try:
@@ -33,13 +45,55 @@ def as_crs(value: Any) -> pyproj.CRS | None:
         ) from error
 
 
-def named_crs(projection: Any) -> pyproj.CRS | None:
+def named_crs(projection: CRSLike | None) -> pyproj.CRS | None:
     """`as_crs`, which also knows "longlat" and "mollweide"."""
-    known = {"longlat": "EPSG:4326", "mollweide": "ESRI:54009"}
+    known = {"longlat": LONLAT, "mollweide": "ESRI:54009"}
     return as_crs(known.get(projection.lower(), projection) if isinstance(projection, str) else projection)
 
 
-def transform_points(xy: Any, source: Any, target: Any) -> Floats:
+def same_crs(a: pyproj.CRS | None, b: pyproj.CRS | None) -> bool:
+    """Whether two systems are the same, or both unknown. Declared axis order does not count: x always comes first."""
+    if a is None or b is None:
+        return a is b
+    return a.equals(b, ignore_axis_order=True)
+
+
+def known_to_differ(a: pyproj.CRS | None, b: pyproj.CRS | None) -> bool:
+    """Whether both systems are known and are not the same. An unknown one is taken to agree with any other."""
+    return a is not None and b is not None and not same_crs(a, b)
+
+
+def is_geographic(crs: pyproj.CRS | None) -> bool:
+    """Whether the system is known and its coordinates are angles."""
+    return crs is not None and crs.is_geographic
+
+
+def is_ordinary_lonlat(crs: pyproj.CRS) -> bool:
+    """Whether coordinates are longitude from Greenwich and latitude, on any datum, and not about a rotated pole."""
+    return crs.is_geographic and not crs.is_derived and not (crs.prime_meridian and crs.prime_meridian.longitude)
+
+
+def require_degree_unit(crs: pyproj.CRS) -> None:
+    """Refuse a geographic CRS whose angles are in another unit, such as grads."""
+    if not math.isclose(crs.axis_info[0].unit_conversion_factor, math.radians(1)):
+        raise InputError(f"The angles of the CRS {crs.name!r} are not degrees. Transform the data to {LONLAT}.")
+
+
+def semi_axes(crs: pyproj.CRS) -> tuple[float, float]:
+    """The equatorial and polar radii, in metres, of the ellipsoid of a geographic CRS."""
+    if crs.ellipsoid is None:
+        raise InputError(
+            f"The CRS {crs.name!r} does not give the shape of the Earth. Use one that does, such as {LONLAT}."
+        )
+    return crs.ellipsoid.semi_major_metre, crs.ellipsoid.semi_minor_metre
+
+
+def is_geopandas(obj: object) -> bool:
+    """Whether `obj` is a GeoDataFrame, a GeoSeries or its array. Never imports GeoPandas."""
+    return hasattr(type(obj), "to_crs")
+
+
+def transform_points(xy: ArrayLike, source: CRSLike | None, target: CRSLike | None) -> Floats:
     """Move points from one CRS to another.
 
     Parameters
@@ -61,8 +115,8 @@ def transform_points(xy: Any, source: Any, target: Any) -> Floats:
         return points
     import pyproj
 
-    source, target = as_crs(source), as_crs(target)
-    if source == target or not len(points):
+    source, target = _read_crs(source), _read_crs(target)
+    if same_crs(source, target) or not len(points):
         return points
     try:
         transformer = pyproj.Transformer.from_crs(source, target, always_xy=True)
@@ -85,12 +139,29 @@ def crs_of(obj: Any) -> pyproj.CRS | None:
     """
     if is_raster(obj):
         return _raster_crs(as_dataset(obj))
-    geopandas = sys.modules.get("geopandas")
-    if geopandas is not None and isinstance(obj, geopandas.GeoDataFrame):
-        return as_crs(getattr(obj, "crs", None))
+    if is_geopandas(obj):
+        return as_crs(getattr(obj, "crs", None))  # a GeoDataFrame without an active geometry has no such attribute
     if hasattr(obj, "columns") and hasattr(obj, "iloc") and obj.shape[1] == 1:
         obj = obj.iloc[:, 0]
     return as_crs(getattr(obj, "array", obj).crs) if str(getattr(obj, "dtype", "")) == "geometry" else None
+
+
+def crs_of_variables(raster: xr.Dataset, pair: tuple[str, str], grid_crs: pyproj.CRS | None) -> pyproj.CRS | None:
+    """The CRS of two coordinate variables of a raster whose own axes are in `grid_crs`.
+
+    The two need not be those axes: a projected grid often also lists the longitude and latitude of each cell.
+    """
+    axes = find_axes(raster)
+    if axes is None or set(pair) == set(axes):
+        return grid_crs
+    if not _in_degrees(raster, pair):
+        # Lengths that come with a grid of longitudes and latitudes are in some other CRS, which the raster omits.
+        largest = (abs(raster[name]).max().to_numpy() for name in pair)
+        return None if is_geographic(grid_crs) and any(map(too_large_for_degrees, largest)) else grid_crs
+    base = None if grid_crs is None else grid_crs.geodetic_crs
+    if base is not None and base.is_derived:  # a rotated pole
+        base = base.source_crs
+    return base or lonlat_crs()
 
 
 def grid_mappings(raster: xr.Dataset) -> list[str]:
@@ -116,7 +187,7 @@ def _raster_crs(raster: xr.Dataset) -> pyproj.CRS | None:
     }
     used = [name for name in mappings if name in named] or mappings
     found = [_from_grid_mapping(name, raster.variables[name].attrs) for name in used]
-    if any(not crs.equals(found[0], ignore_axis_order=True) for crs in found[1:]):
+    if any(not same_crs(crs, found[0]) for crs in found[1:]):
         raise InputError(f"The raster has several CRSs, in {listing(used)}. Keep the variables of one of them.")
     if found:
         return found[0]
@@ -124,9 +195,11 @@ def _raster_crs(raster: xr.Dataset) -> pyproj.CRS | None:
         if holder.attrs.get("crs") not in (None, ""):
             return as_crs(holder.attrs["crs"])
     axes = find_axes(raster)
-    if axes is not None and in_degrees(raster, axes[0], 0) and in_degrees(raster, axes[1], 1):
-        return as_crs("EPSG:4326")
-    return None
+    return lonlat_crs() if axes is not None and _in_degrees(raster, axes) else None
+
+
+def _in_degrees(raster: xr.Dataset, pair: tuple[str, str]) -> bool:
+    return all(holds_degrees(name, raster.variables[name], axis) for axis, name in enumerate(pair))
 
 
 def _from_grid_mapping(name: str, attrs: dict[Any, Any]) -> pyproj.CRS:

@@ -1,29 +1,34 @@
-"""Regular grids to predict on."""
+"""New rasters: regular grids to predict on, and the coordinates of a grid that an affine transform describes."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.geo.crs import as_crs, spatial_ref
+from spdekit.geo.degrees import CF_NAMES, CF_UNITS
 
 if TYPE_CHECKING:
     import pyproj
     import xarray as xr
+
+    from spdekit.typing import CRSLike, Resolution
 
 MAX_CELLS = 100_000_000
 _DEFAULT_CELLS = 200
 
 
 def make_grid(
-    bounds: Any,
+    bounds: ArrayLike,
     *,
     shape: tuple[int, int] | None = None,
-    resolution: float | tuple[float, float] | None = None,
-    crs: Any = None,
+    resolution: Resolution | Floats | None = None,
+    crs: CRSLike | None = None,
     names: tuple[str, str] = ("x", "y"),
 ) -> xr.Dataset:
     """An empty raster that covers a rectangle.
@@ -64,6 +69,25 @@ def make_grid(
     return xr.Dataset(coords=coords)
 
 
+def affine_coordinates(transform: Sequence[float], shape: tuple[int, int], crs: pyproj.CRS | None) -> dict[str, Any]:
+    """The xarray coordinates of the centres of (rows, columns) cells, as a GeoTIFF describes them.
+
+    `transform` starts with a to f, where x = a·column + b·row + c and y = d·column + e·row + f, counted from the
+    outer corner of the first cell. A rotated grid gets the two-dimensional coordinates ``xc`` and ``yc``.
+    """
+    a, b, c, d, e, f = transform[:6]
+    row, column = np.arange(shape[0]) + 0.5, np.arange(shape[1]) + 0.5
+    x, y = c + a * column, f + e * row
+    x_attrs, y_attrs = axis_attributes(crs)
+    coords: dict[str, Any] = {"y": ("y", y, y_attrs), "x": ("x", x, x_attrs)}
+    if b or d:
+        coords = {
+            "xc": (("y", "x"), x + b * row[:, None], x_attrs),
+            "yc": (("y", "x"), y[:, None] + d * column, y_attrs),
+        }
+    return coords if crs is None else {**coords, "spatial_ref": spatial_ref(crs)}
+
+
 def axis_attributes(crs: pyproj.CRS | None) -> tuple[dict[str, str], dict[str, str]]:
     """The CF attributes of the x and y coordinates of a grid in `crs`."""
     if crs is None:
@@ -71,7 +95,7 @@ def axis_attributes(crs: pyproj.CRS | None) -> tuple[dict[str, str], dict[str, s
     if crs.is_geographic and crs.is_derived:  # a rotated pole
         names, units = ("grid_longitude", "grid_latitude"), ("degrees", "degrees")
     elif crs.is_geographic:
-        names, units = ("longitude", "latitude"), ("degrees_east", "degrees_north")
+        names, units = CF_NAMES, CF_UNITS
     else:
         metres = crs.axis_info[0].unit_conversion_factor
         unit = {1.0: "m", 1000.0: "km"}.get(metres, f"{metres!r} m")

@@ -1,16 +1,24 @@
-"""Locations on the sphere: longitude and latitude, unit vectors, and map projections."""
+"""Places on the sphere: longitude and latitude as unit vectors, the angles between them, and caps around them."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.geo.coordinates import as_columns, reproject
+from spdekit.geo.crs import LONLAT, as_crs, semi_axes
+from spdekit.geo.degrees import is_latitude, require_degrees
 
-LONLAT = "EPSG:4326"
+if TYPE_CHECKING:
+    import pyproj
+
+    from spdekit.typing import CRSLike
+
+EARTH_RADIUS = 6371.0  # km
+POLES = ((0.0, -90.0), (0.0, 90.0))  # south and north, as (longitude, latitude)
 
 
 def to_vectors(lonlat: Floats) -> Floats:
@@ -37,16 +45,34 @@ def arc(a: Floats, b: Floats) -> Floats:
 
 
 def local_frame(centre: Floats) -> Floats:
-    """The rows are east, north and up at a unit vector."""
+    """A 3 × 3 matrix whose rows point east, north and up at the unit vector `centre`."""
     lon = np.arctan2(centre[1], centre[0])
     east = np.array([-np.sin(lon), np.cos(lon), 0.0])
     return np.array([east, np.cross(centre, east), centre])
 
 
-def as_vectors(loc: Any, *, radius: float, crs: Any, name: str) -> Floats:
+def enclosing_cap(sites: Floats) -> tuple[Floats, float]:
+    """The centre and angular radius of a cap around unit vectors; nearly the smallest, if they fit a hemisphere."""
+    sample = sites[:: 1 + len(sites) // 5000] - sites[0]
+    # The centre of the least ball is the limit of ever shorter steps towards the furthest point.
+    centre, squares = np.zeros(3), (sample**2).sum(axis=1)
+    for step in range(2, 400):
+        centre += (sample[(squares - 2 * sample @ centre).argmax()] - centre) / step
+    centre += sites[0]
+    centre = normalised(centre) if np.linalg.norm(centre) > 1e-6 else sites[0]
+    return centre, float(arc(sites, centre).max())
+
+
+def mean_radius(crs: pyproj.CRS) -> float:
+    """The radius in km of the sphere that stands in for the ellipsoid of a geographic CRS."""
+    major, minor = semi_axes(crs)
+    return (2 * major + minor) / 3000
+
+
+def as_vectors(loc: Any, *, radius: float, crs: CRSLike | None, name: str) -> Floats:
     """Unit vectors from (lon, lat), from coordinates in `crs`, or from 3D points. Missing rows are NaN."""
     labels = [str(label) for label in getattr(loc, "columns", ())]
-    if len(labels) == 2 and labels[0].lower() in ("lat", "latitude"):
+    if len(labels) == 2 and is_latitude(labels[0]):
         raise InputError(f"{name} has the columns {listing(labels)}, which look swapped: longitude comes first.")
     columns = as_columns(loc, name=name, widths=(2, 3))
     if columns.shape[1] == 2:
@@ -63,32 +89,17 @@ def as_vectors(loc: Any, *, radius: float, crs: Any, name: str) -> Floats:
     return columns / length[:, None]
 
 
-def as_lonlat(xy: Floats, crs: Any, name: str) -> Floats:
-    """Checked degrees from coordinates in `crs` (None for degrees). Points off a projection's map are NaN."""
-    if crs is not None:
-        from spdekit.geo.crs import as_crs
+def as_lonlat(xy: Floats, crs: CRSLike | None, name: str) -> Floats:
+    """WGS 84 degrees from (n, 2) coordinates in `crs`, or from degrees if that is None.
 
-        crs = as_crs(crs)
+    Degrees that are out of range are an error. Points that lie off a projection's map of the world are NaN.
+    """
+    crs = as_crs(crs)
     if crs is None or crs.is_geographic:
-        _check_degrees(xy, name)
+        require_degrees(xy, name)
         return reproject(xy, crs, LONLAT)
     lonlat = reproject(xy, crs, LONLAT)
     # Beyond the edge of a world map, many inverse projections wrap round rather than fail.
     error = np.abs(reproject(lonlat, LONLAT, crs) - xy).sum(axis=1)
     lonlat[~(error <= 1e-3 * np.abs(xy).sum(axis=1) + 1)] = np.nan
     return lonlat
-
-
-def _check_degrees(lonlat: Floats, name: str) -> None:
-    lon, lat = np.abs(np.where(np.isfinite(lonlat), lonlat, 0)).T
-    bad = np.flatnonzero((lat > 90 + 1e-9) | (lon > 720))
-    if not len(bad):
-        return
-    if lat.max() <= 360 and lon.max() <= 720:
-        remedy = "The columns may be swapped: longitude comes first."
-    else:
-        remedy = "They look projected: transform them to degrees, or pass GeoPandas geometry with its CRS."
-    raise InputError(
-        f"{name} must be (longitude, latitude) in degrees, with latitudes from −90 to 90, but has "
-        f"({lonlat[bad[0], 0]:.7g}, {lonlat[bad[0], 1]:.7g}); see rows {listing(bad)}. {remedy}"
-    )

@@ -9,6 +9,8 @@ import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
+from spdekit.geo.lonlat import to_vectors
+from spdekit.geo.wrapping import TURN, east_of, without_jumps
 
 _SLACK = 1e-9  # of a cell: a point on the outer edge is inside
 _NEWTON_STEPS = 8
@@ -22,18 +24,18 @@ def axis_positions(centres: Floats, values: Floats, name: str, *, longitude: boo
     """
     centres = centres.astype(float)
     if longitude:
-        centres = np.unwrap(centres, period=360)
+        centres = without_jumps(centres)
     if centres[0] > centres[-1]:
         centres, values = -centres, -values
     steps = np.diff(centres)
     if not (steps > 0).all():
         raise InputError(f"The raster's {name!r} must ascend or descend without repeats. Use raster.sortby({name!r}).")
     low, high = centres[0] - steps[0] * (0.5 + _SLACK), centres[-1] + steps[-1] * (0.5 + _SLACK)
-    if longitude and 0 < centres[0] + 360 - centres[-1] < 1.01 * max(steps[0], steps[-1]):
-        centres = np.append(centres, centres[0] + 360)
+    if longitude and 0 < centres[0] + TURN - centres[-1] < 1.01 * max(steps[0], steps[-1]):
+        centres = np.append(centres, centres[0] + TURN)
         low, high = centres[0], centres[-1]
     if longitude:
-        values = values - 360 * np.floor((values - low) / 360)
+        values = east_of(values, low)
     return np.where((values >= low) & (values <= high), np.interp(values, centres, np.arange(len(centres))), np.nan)
 
 
@@ -46,7 +48,7 @@ def curved_positions(centres: Floats, points: Floats, *, geographic: bool) -> Fl
 
     last = np.array(centres.shape[:2]) - 1
     if geographic:  # in three dimensions there is no date line and no pole
-        centres, points = _on_sphere(centres), _on_sphere(points)
+        centres, points = to_vectors(centres.reshape(-1, 2)).reshape(*centres.shape[:2], 3), to_vectors(points)
     known = np.argwhere(np.isfinite(centres).all(axis=2))
     result = np.full((len(points), 2), np.nan)
     rows = np.flatnonzero(np.isfinite(points).all(axis=1))
@@ -55,6 +57,7 @@ def curved_positions(centres: Floats, points: Floats, *, geographic: bool) -> Fl
     distance, nearest = KDTree(centres[tuple(known.T)]).query(points[rows])
     at = known[nearest].astype(float)
     for _ in range(_NEWTON_STEPS):
+        # Between four centres, a place is origin + u·down + v·across + uv·twist, for u and v from 0 to 1.
         corner = np.clip(np.floor(at), 0, last - 1).astype(int)
         (i, j), (u, v) = corner.T, (at - corner).T[:, :, None]
         origin = centres[i, j]
@@ -68,8 +71,3 @@ def curved_positions(centres: Floats, points: Floats, *, geographic: bool) -> Fl
     inside = near & np.isfinite(residual).all(axis=1) & (np.abs(at - last / 2) <= last / 2 + 0.5 + _SLACK).all(axis=1)
     result[rows[inside]] = np.clip(at[inside], 0, last)
     return result
-
-
-def _on_sphere(degrees: Floats) -> Floats:
-    lon, lat = np.radians(degrees[..., 0]), np.radians(degrees[..., 1])
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)

@@ -14,13 +14,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from spdekit.errors import InputError, require
-from spdekit.geo.axes import as_dataset, find_axes, is_raster
+from spdekit.geo.axes import as_dataset, bounds_name, find_axes, is_raster
 from spdekit.geo.crs import grid_mappings
 from spdekit.io.rasters.files import GEOTIFF, read_raster, write_geotiff, write_netcdf
 from spdekit.io.rasters.table import RasterTable
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from spdekit.typing import FilePath, Raster
 
 __all__ = ["MAP_SUFFIXES", "atomic", "check_output", "read_raster", "write_map"]
 
@@ -31,7 +33,7 @@ _SIGNED_NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 @contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path, with the same suffix, that replaces `path` once the block has succeeded.
 
     After an error or Ctrl-C nothing is left, and a file that was at `path` is untouched.
@@ -51,8 +53,8 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def check_output(path: str | os.PathLike[str], suffixes: Iterable[str] = MAP_SUFFIXES) -> Path:
-    """Raise now what writing to `path` would raise after a long fit. Returns the path."""
+def check_output(path: FilePath, suffixes: Iterable[str] = MAP_SUFFIXES) -> Path:
+    """Check that `path` can be written, so that a long fit is not wasted on a bad name. Returns the path."""
     target, allowed = Path(path).expanduser(), tuple(suffixes)
     if target.suffix.lower() not in allowed:
         raise InputError(f"Cannot tell which format to write to {target}. End its name in one of {', '.join(allowed)}.")
@@ -62,7 +64,7 @@ def check_output(path: str | os.PathLike[str], suffixes: Iterable[str] = MAP_SUF
     return target
 
 
-def write_map(result: xr.Dataset | pd.DataFrame, path: str | os.PathLike[str]) -> None:
+def write_map(result: Raster | pd.DataFrame, path: FilePath) -> None:
     """Write a raster as NetCDF (``.nc``), GeoTIFF (``.tif``) or ``.csv``, or a table as ``.csv`` or ``.nc``."""
     target = check_output(path)
     suffix = target.suffix.lower()
@@ -102,7 +104,7 @@ def _plain(table: pd.DataFrame) -> pd.DataFrame:
 
 def _rows(raster: xr.Dataset) -> Iterator[pd.DataFrame]:
     """A row for each cell, a chunk at a time: x and y, other coordinates, then the variables."""
-    bounds = [v.attrs.get("bounds", v.encoding.get("bounds")) for v in raster.variables.values()]
+    bounds = [bounds_name(v) for v in raster.variables.values()]
     names: Any = dict.fromkeys((*(find_axes(raster) or ()), *raster.coords, *raster.data_vars))
     cells = RasterTable(raster, [name for name in names if name not in (*grid_mappings(raster), *bounds)])
     for start in range(0, max(cells.size, 1), _ROWS_AT_ONCE):
@@ -120,7 +122,7 @@ def _write_csv(chunks: Iterable[pd.DataFrame], path: Path) -> None:
             safe.to_csv(file, index=False, header=number == 0, lineterminator="\r\n")
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if isinstance(value, str) and _FORMULA.match(value) and not _SIGNED_NUMBER.fullmatch(value):
         return "'" + value

@@ -29,7 +29,7 @@ class Spacing:
         return self.step * np.floor(ratio) if ratio >= 1 else self.step / round(1 / ratio)
 
     def spanning(self, low: float, high: float, step: float) -> Floats:
-        """Values `step` apart that include `first` and reach both ends."""
+        """Values `step` apart that line up with `first`, from `low` or below to `high` or above."""
         start, stop = np.floor((low - self.first) / step + 1e-6), np.ceil((high - self.first) / step - 1e-6)
         return self.first + step * np.arange(start, stop + 1)
 
@@ -43,11 +43,13 @@ def find_lattice(sites: Floats) -> tuple[Spacing, Spacing] | None:
 
 
 def _axis(coordinates: Floats) -> Spacing | None:
+    """The evenly spaced values, perhaps with gaps, that the coordinates take; None if they take others."""
     values = np.unique(coordinates)
     values = values[np.append(True, np.diff(values) > 1e-7 * np.ptp(values))]
     if len(values) < 4:
         return None
     gaps = np.diff(values)
+    # The lower quartile of the gaps is one step, unless most lines of the grid are missing.
     positions = np.append(0, np.cumsum(np.rint(gaps / np.quantile(gaps, 0.25, method="lower"))))
     step = np.ptp(values) / positions[-1]
     # Files round their coordinates, so the fit need not be exact.

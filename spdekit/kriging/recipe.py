@@ -1,8 +1,8 @@
-"""`krige` itself."""
+"""`krige`: read the survey, choose a space, fit on ever better meshes, predict, and record what was done."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -25,19 +25,26 @@ from spdekit.model import Model
 from spdekit.posterior.marginals.components import COLUMNS
 from spdekit.results.fit import Fit, posterior_of
 
+if TYPE_CHECKING:
+    from collections.abc import Hashable, Sequence
+
+    import xarray as xr
+
+    from spdekit.typing import CRSLike, Raster, Resolution, TableLike
+
 
 def krige(
-    data: Any,
-    value: Any,
+    data: TableLike,
+    value: Hashable,
     *,
-    coords: Any = None,
-    crs: Any = None,
-    resolution: Any = None,
-    at: Any = None,
-    family: Any = "gaussian",
+    coords: Sequence[Hashable] | pd.Index | None = None,
+    crs: CRSLike | None = None,
+    resolution: Resolution | None = None,
+    at: TableLike | Raster | None = None,
+    family: str | Family = "gaussian",
     anisotropic: bool = False,
     progress: bool | None = None,
-) -> Any:
+) -> xr.Dataset | pd.DataFrame:
     """Map one column, with its uncertainty. The mesh and the priors are chosen from the data.
 
     The model is an intercept plus a Matérn field of smoothness 1, on the family's link scale.
@@ -95,13 +102,17 @@ def krige(
         )
     fields, beyond = problem.predict(outcome.fit, places)
     if beyond and at is not None:
-        hint = " As most are, check the units, the CRS and the order of the columns." * (2 * beyond > places.size)
-        warn("outside", f"{beyond:,} of the {places.size:,} places in at are too far from the data, and are NaN.{hint}")
-    return places.wrap(dict(zip(COLUMNS, fields, strict=True)), _record(survey, space, family, outcome, places))
+        size = places.new.size
+        hint = " As most are, check the units, the CRS and the order of the columns." * (2 * beyond > size)
+        warn("outside", f"{beyond:,} of the {size:,} places in at are too far from the data, and are NaN.{hint}")
+    return places.new.wrap(dict(zip(COLUMNS, fields, strict=True)), _record(survey, space, family, outcome, places))
 
 
 class KrigingModel:
-    """The model, on columns with names of our own, so that none of the user's is ever parsed as a formula."""
+    """An intercept plus a Matérn field, to be fitted to a survey on any mesh of its space.
+
+    The value and the coordinates are renamed, so that none of the user's names is ever parsed as a formula.
+    """
 
     def __init__(self, survey: Survey, space: Space, family: Family, anisotropic: bool, progress: bool | None) -> None:
         self._space, self._family, self._anisotropic, self._progress = space, family, anisotropic, progress
@@ -112,9 +123,11 @@ class KrigingModel:
         self._table = survey.columns.assign(**{self._value: survey.values}, **self._located(survey.xy))
 
     def _located(self, xy: Floats) -> dict[str, Floats]:
+        """The formula's coordinate columns, for points in the CRS of the data."""
         return dict(zip((self._x, self._y), self._space.place(xy).T, strict=True))
 
     def fit(self, mesh: Mesh, integrate: str) -> Fit:
+        """Fit on one mesh. `integrate` is as in `Model.fit`."""
         formula = f"{self._value} ~ field({self._x}, {self._y})"
         model = Model(formula, effects={"field": Matern(mesh, anisotropic=self._anisotropic)}, family=self._family)
         with held_back("pattern", "mesh"):  # krige judges these two itself, in terms of its own options
@@ -127,20 +140,23 @@ class KrigingModel:
         return fit.log_marginal_likelihood - flat.log_marginal_likelihood > np.log(3)
 
     def predict(self, fit: Fit, places: Places) -> tuple[Floats, int]:
-        """The summaries, and how many places are beyond the region. The mesh is too coarse there for a true sd."""
-        fields, beyond = np.full((len(COLUMNS), places.size), np.nan), 0
-        for start, xy, columns in places.chunks():
+        """The summaries, with a row for each of `COLUMNS`, and how many places lie beyond the region.
+
+        Those places are left as NaN, because the mesh is too coarse there to give the right sd.
+        """
+        fields, beyond = np.full((len(COLUMNS), places.new.size), np.nan), 0
+        for positions, xy, columns in places.chunks():
             inside = np.flatnonzero(self._space.covers(xy))
             beyond += int(np.isfinite(xy[:, 0]).sum()) - len(inside)
             if len(inside):
                 rows = self._located(xy[inside]) | {name: column[inside] for name, column in columns.items()}
-                fields[:, start + inside] = fit.predict(pd.DataFrame(rows))[list(COLUMNS)].to_numpy().T
+                fields[:, positions[inside]] = fit.predict(pd.DataFrame(rows))[list(COLUMNS)].to_numpy().T
         return fields, beyond
 
 
-def _record(survey: Survey, space: Space, family: Family, outcome: Outcome, places: Places) -> dict[str, Any]:
+def _record(survey: Survey, space: Space, family: Family, outcome: Outcome, places: Places) -> dict[str, object]:
     """How the map was made, as text and numbers that any file format holds."""
-    attrs: dict[str, Any] = {"source": f"spdekit {__version__} krige", "response": survey.name}
+    attrs: dict[str, object] = {"source": f"spdekit {__version__} krige", "response": survey.name}
     attrs |= {"family": type(family).__name__, "scale": "response", "level": 0.95, "observations": len(survey.values)}
     hyper = outcome.fit.hyper
     for row in hyper.index:

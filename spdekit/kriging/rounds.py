@@ -14,7 +14,7 @@ from spdekit.results.fit import Fit
 
 MAX_VERTICES = 250_000
 MAX_ROUNDS = 4
-MANY_SITES = 10_000  # from here on the hyperparameters are known so well that their mode serves
+MANY_SITES = 10_000  # so many fix the hyperparameters well enough to use their mode, without integrating over them
 _MAX_OFFSET = 4  # diameters; the data cannot tell longer ranges apart
 # Lengths change in fixed ratios, so that rounding in a fitted range cannot change the mesh.
 _RATIO = 2**0.25
@@ -22,7 +22,7 @@ _RATIO = 2**0.25
 
 @dataclass(frozen=True)
 class Plan:
-    """What to ask of `Space.mesh`."""
+    """The arguments of `Space.mesh`: the edge length in the region, and how far the mesh reaches past it."""
 
     edge: float
     offset: float
@@ -30,6 +30,8 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """The final fit, the mesh and plan behind it, and how many meshes were tried."""
+
     fit: Fit
     mesh: Mesh
     plan: Plan
@@ -37,7 +39,7 @@ class Outcome:
 
 
 def first_plan(space: Space) -> Plan:
-    """Several vertices for each site, so that the mesh can follow what the data show."""
+    """The plan before any range is known: several vertices for each site, so that the mesh can follow the data."""
     edge = float(np.sqrt(1.4 * space.area / np.clip(6 * space.count, 4000, 100_000)))
     while space.size(edge)[1] > MAX_VERTICES:
         edge *= _RATIO
@@ -45,7 +47,11 @@ def first_plan(space: Space) -> Plan:
 
 
 def revised(space: Space, plan: Plan, shortest: float, longest: float) -> Plan:
-    """The plan for these ranges. A revision overshoots, so that the next fit seldom calls for another."""
+    """The plan that suits the shortest and longest fitted range; an equal one if `plan` already does.
+
+    Edges should be at most a sixth of the range, and the boundary over a range away. A revision goes further than
+    that, so that the next fit seldom calls for another.
+    """
     edge, offset = plan.edge, plan.offset
     if space.size(edge)[0] > shortest / 6:
         while space.size(edge)[0] > shortest / 8 and _resolvable(space, edge) and _affordable(space, edge):
@@ -63,11 +69,16 @@ def _resolvable(space: Space, edge: float) -> bool:
 
 
 def _affordable(space: Space, edge: float) -> bool:
+    """Whether the next finer mesh is within the limit on vertices."""
     return space.size(edge / _RATIO)[1] <= MAX_VERTICES
 
 
 def fit_adaptively(space: Space, fit_on: Callable[[Mesh, str], Fit]) -> Outcome:
-    """`fit_on(mesh, integrate)` fits the model. Pilot fits take the mode of the hyperparameters, which is cheap."""
+    """Fit, revise the mesh to suit the fitted range, and repeat until it needs no change.
+
+    `fit_on(mesh, integrate)` fits the model. The trial fits take the mode of the hyperparameters, which is cheap, and
+    their warnings are held back. The final fit integrates over them, unless there are `MANY_SITES`.
+    """
     plan, rounds = first_plan(space), 1
     while True:
         mesh = space.mesh(plan.edge, plan.offset)
@@ -84,13 +95,14 @@ def fit_adaptively(space: Space, fit_on: Callable[[Mesh, str], Fit]) -> Outcome:
 
 
 def fitted_ranges(fit: Fit) -> tuple[float, float]:
-    """The shortest and the longest over all directions."""
+    """The shortest and the longest range over all directions, which differ only if the field is anisotropic."""
     medians = fit.hyper["median"]
     stretch = np.sqrt(medians.get("field.ratio", 1.0))
     return float(medians["field.range"] / stretch), float(medians["field.range"] * stretch)
 
 
 def warn_if_coarse(space: Space, outcome: Outcome) -> None:
+    """Warn if the final edges are long beside the range, and say whether the budget or sparse sites are the cause."""
     edge, (range_, longest) = space.size(outcome.plan.edge)[0], fitted_ranges(outcome.fit)
     start = f"The {'shortest ' * (longest > range_)}fitted range is {range_:.3g} {space.units}"
     if _resolvable(space, outcome.plan.edge):

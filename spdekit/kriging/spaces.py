@@ -11,16 +11,17 @@ from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
-from spdekit.geo.lonlat import arc, local_frame, to_lonlat, to_vectors
-from spdekit.geo.projections import Stereographic, full_circle, near, unwrapped
+from spdekit.geo.areas import cap_area
+from spdekit.geo.lonlat import POLES, arc, enclosing_cap, local_frame, mean_radius, to_lonlat, to_vectors
+from spdekit.geo.projections import Stereographic
+from spdekit.geo.wrapping import full_circle, near, unwrapped
 from spdekit.kriging.lattices import Spacing, find_lattice
 from spdekit.kriging.survey import Survey
 from spdekit.mesh import Mesh, TriangleMesh, mesh_2d, mesh_lattice, mesh_sphere
 from spdekit.mesh.build.sizes import convex_hull, diameter_of
-from spdekit.mesh.build.sphere import enclosing_cap
 
 MARGIN = 0.03  # of the diameter: how far the default map reaches past the data
-WIDEST_PROJECTED = np.radians(15)
+WIDEST_PROJECTED = np.radians(15)  # sites that reach further from their centre are fitted on the sphere
 _CLUSTERS_UP_TO = 20_000  # so many sites may each become a vertex, however close they are
 
 
@@ -59,21 +60,22 @@ class Space(Protocol):
 
 
 def choose_space(survey: Survey) -> Space:
-    # Sorting also makes all that follows independent of the order of the rows.
+    """The plane for lengths, a local projection for a small region in degrees, and the sphere for a large one."""
     xy = unwrapped(survey.xy) if survey.geographic else survey.xy
+    # Rows are quicker to sort as complex numbers. Sorting also makes all that follows independent of their order.
     sites = np.unique(np.ascontiguousarray(xy).view(complex)).view(float).reshape(-1, 2)
     if len(sites) < 3:
         raise InputError(f"{survey.name!r} has values at {len(sites)} distinct site(s); a map needs at least 3.")
     projection, units = None, "coordinate units" if survey.crs is None else survey.crs.axis_info[0].unit_name
-    if survey.geographic:
+    if survey.crs is not None and survey.geographic:
         centre, radius = enclosing_cap(to_vectors(sites))
         if radius < 1e-10:
             raise InputError(f"{survey.name!r} has values at one place only; a map needs at least 3 distinct sites.")
         if radius > WIDEST_PROJECTED:
-            shape = survey.crs.ellipsoid
-            return Sphere(sites, centre, radius, (2 * shape.semi_major_metre + shape.semi_minor_metre) / 3000)
+            return Sphere(sites, centre, radius, mean_radius(survey.crs))
         projection, units = Stereographic(to_lonlat(centre[None])[0], survey.crs), "km"
     lattice = find_lattice(sites)
+    # Near a pole, or over many longitudes, a grid in degrees is too distorted in the projection to make a good mesh.
     if lattice is None or (survey.geographic and (np.abs(sites[:, 1]).max() > 75 or np.ptp(sites[:, 0]) > 60)):
         return Plane(sites, projection, units)
     return GriddedPlane(sites, projection, units, lattice)
@@ -84,7 +86,7 @@ def _spacing(points: Floats) -> float:
 
 
 def _cutoff(space: Space, edge: float) -> float:
-    """Sites in clusters become vertices, so that the mesh is finer where the data are."""
+    """The least distance between sites that become vertices. It is short for clustered sites, to be finer there."""
     return float(np.clip(space.spacing / 2, edge / 20, edge / 2)) if space.count <= _CLUSTERS_UP_TO else edge / 2
 
 
@@ -125,7 +127,7 @@ class Plane:
             return self._region.bounds
         lon, lat = self._projection.inverse(shapely.get_coordinates(self._region.segmentize(self.diameter / 500))).T
         given = self._given[:, 0]
-        south, north = self.covers(np.array([[0.0, -90], [0, 90]]))
+        south, north = self.covers(np.array(POLES))
         lon = np.array(full_circle(given)) if south or north else near(lon, (given.min() + given.max()) / 2)
         return lon.min(), -90 if south else lat.min(), lon.max(), 90 if north else lat.max()
 
@@ -164,6 +166,7 @@ class GriddedPlane(Plane):
         self.area = float(np.prod((self._high - self._low) * self._scale))
 
     def _near(self, xy: Floats) -> Floats:
+        """The points, with any longitudes in the grid's own convention."""
         if self._projection is None:
             return xy
         return np.column_stack([near(xy[:, 0], (self._low[0] + self._high[0]) / 2), xy[:, 1]])
@@ -184,6 +187,7 @@ class GriddedPlane(Plane):
         return self._low[0], self._low[1], self._high[0], self._high[1]
 
     def _steps(self, edge: float) -> Floats:
+        """The spacing of the vertices along x and y, in the CRS of the data, that lines up with the sites."""
         return np.array([axis.aligned(edge / scale) for axis, scale in zip(self.lattice, self._scale, strict=True)])
 
     def size(self, edge: float) -> tuple[float, float]:
@@ -218,7 +222,7 @@ class Sphere:
         self.diameter, self.area = radius * min(2 * angle, np.pi), self._area(self._angle)
 
     def _area(self, angle: float) -> float:
-        return float(4 * np.pi * (self._radius * np.sin(min(angle, np.pi) / 2)) ** 2)
+        return cap_area(angle, self._radius)
 
     def place(self, xy: Floats) -> Floats:
         return xy
@@ -240,7 +244,7 @@ class Sphere:
             return lon.min() - margin, south, lon.max() + margin, north
         # The sites go round a pole, so it lies between them.
         west, east = full_circle(lon)
-        has_south, has_north = self.covers(np.array([[0.0, -90], [0, 90]]))
+        has_south, has_north = self.covers(np.array(POLES))
         return west, -90 if has_south else south, east, 90 if has_north else north
 
     def size(self, edge: float) -> tuple[float, float]:

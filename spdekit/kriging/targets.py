@@ -2,42 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from spdekit.common.arrays import Floats
-from spdekit.common.names import match_name
+from spdekit.common.arrays import Floats, Ints
+from spdekit.common.names import folded, match_name
 from spdekit.design.expressions import as_numbers
-from spdekit.design.table import as_frame
+from spdekit.design.table import Table, as_frame
 from spdekit.errors import InputError
+from spdekit.geo.areas import ground_extent
 from spdekit.geo.axes import as_dataset, is_raster
-from spdekit.geo.crs import transform_points
+from spdekit.geo.coordinates import has_geometry
+from spdekit.geo.crs import is_geographic, transform_points
+from spdekit.geo.degrees import out_of_range, says_degrees
 from spdekit.geo.grids import make_grid
+from spdekit.geo.names import coordinate_columns
 from spdekit.io.rasters.table import RasterTable
 from spdekit.kriging.spaces import Space
-from spdekit.kriging.survey import Survey, check_degrees, coordinate_columns, has_geometry, locations, says_degrees
+from spdekit.kriging.survey import Survey, check_degrees, locations
+from spdekit.posterior.predict.new_data import NewData
 
-_CELLS = 200
+if TYPE_CHECKING:
+    import pyproj
+    import xarray as xr
+
+    from spdekit.typing import Raster, Resolution, TableLike
+
+_CELLS = 200  # along the longer side of the default raster
 _ROWS_AT_ONCE = 500_000
 _CENTRE = "_spdekit_centre"  # names no variable, so that a raster's own axes stand in
 
 
-def default_raster(survey: Survey, space: Space, resolution: Any) -> Any:
+def default_raster(survey: Survey, space: Space, resolution: Resolution | None) -> xr.Dataset:
     """An empty raster over the region. For data on a grid, its cells line up with theirs."""
     box = np.array(space.bounds(), dtype=float)
-    extent, steps = box[2:] - box[:2], resolution
+    extent = box[2:] - box[:2]
+    lengths = ground_extent(box) if survey.geographic else extent
+    steps: Resolution | Floats | None = resolution
     if resolution is None and space.lattice is not None:
         # Whole fractions of the data's cells, as near as can be to the usual size.
-        lengths = extent * [np.cos(np.radians(box[1::2].mean())) if survey.geographic else 1, 1]
         parts = np.maximum(np.rint(_CELLS * lengths / lengths.max() / [axis.count for axis in space.lattice] + 1e-6), 1)
         steps = np.array([axis.step for axis in space.lattice]) / parts
+        # An even number of parts would put the sites on the edges of cells, so the box then shrinks by half a cell.
         box += np.outer([1, -1], (parts % 2 == 0) * steps / 2).ravel()
     elif resolution is None and survey.geographic:
         # Cells that are square on the ground at the middle latitude.
-        lengths = extent * [np.cos(np.radians(box[1::2].mean())), 1]
         steps = extent / np.maximum(np.rint(_CELLS * lengths / lengths.max()), 2)
     grid = make_grid(box, resolution=steps, crs=survey.crs, names=("lon", "lat") if survey.geographic else ("x", "y"))
     if resolution is not None and max(grid.sizes.values()) < 2:
@@ -49,70 +61,62 @@ def default_raster(survey: Survey, space: Space, resolution: Any) -> Any:
 
 
 class Places:
-    """The rows of a table or the cells of a raster.
+    """The places to map, read in the survey's terms: coordinates in its CRS, and the columns that its family needs.
 
     Attributes
     ----------
-    size : int
+    new : NewData
+        The rows or cells as they were given.
     assumed : list of str
         The family's columns, such as trials or exposure, that the places lack. They are taken to be 1.
     """
 
-    def __init__(self, at: Any, survey: Survey) -> None:
-        self._survey, self._raster = survey, None
+    def __init__(self, at: TableLike | Raster, survey: Survey) -> None:
+        self._survey = survey
+        self._xy: Floats | None = None  # a raster's coordinates are read with each chunk instead
         if is_raster(at):
-            self._names = _present(list(as_dataset(at).variables), survey.columns.columns)
-            self._raster = RasterTable(at, list(self._names.values()), coordinates=[(_CENTRE, _CENTRE)])
-            self.size, self._crs = self._raster.size, self._raster.crs
+            dataset = as_dataset(at)
+            self._names = _present(dataset.variables, survey.columns.columns)
+            cells = RasterTable(dataset, list(self._names.values()), coordinates=[(_CENTRE, _CENTRE)])
+            self.new, self._crs = NewData(cells), cells.crs
         else:
-            self._table = as_frame(at, "at")
-            self._names = _present(list(self._table.columns), survey.columns.columns)
-            self._xy, self._crs = _table_locations(self._table, survey)
-            self.size = len(self._table)
+            frame = as_frame(at, "at")
+            self._names = _present(frame.columns, survey.columns.columns)
+            self._xy, self._crs = _table_locations(frame, survey)
+            self.new = NewData(Table(frame))
         self.assumed = [name for name in survey.columns if name not in self._names]
-        if survey.crs is None and self._crs is not None and self._crs.is_geographic:
+        if survey.crs is None and is_geographic(self._crs):
             raise InputError("at is in longitude and latitude, but the CRS of the data is unknown. Give it with crs=.")
 
-    def chunks(self) -> Iterator[tuple[int, Floats, dict[str, Floats]]]:
-        """The position of the first row, the coordinates, and the family's columns. Unusable coordinates are NaN."""
-        for start in range(0, self.size, _ROWS_AT_ONCE):
-            stop = start + _ROWS_AT_ONCE
-            if self._raster is None:
-                rows, xy = self._table.iloc[start:stop], self._xy[start:stop]
-            else:
-                rows = self._raster.table(start, stop)
-                xy = rows[[f"{_CENTRE}.x", f"{_CENTRE}.y"]].to_numpy(float)
+    def chunks(self) -> Iterator[tuple[Ints, Floats, dict[str, Floats]]]:
+        """The positions of some rows, their coordinates, and the family's columns. Unusable coordinates are NaN."""
+        for positions, table in self.new.tables(_ROWS_AT_ONCE):
+            rows = table.data
+            xy = rows[[f"{_CENTRE}.x", f"{_CENTRE}.y"]].to_numpy(float) if self._xy is None else self._xy[positions]
             xy = transform_points(xy, self._crs, self._survey.crs)
             usable = np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1])
             if self._survey.geographic:
-                usable &= (np.abs(xy) <= [720, 90]).all(axis=1)
+                usable &= ~out_of_range(xy, computed=True)
             columns = {name: as_numbers(rows[own], "at") for name, own in self._names.items()}
-            yield start, np.where(usable[:, None], xy, np.nan), columns | {k: np.ones(len(xy)) for k in self.assumed}
-
-    def wrap(self, fields: Mapping[str, Floats], attrs: Mapping[str, Any]) -> Any:
-        if self._raster is not None:
-            return self._raster.wrap(fields, attrs)
-        table = pd.DataFrame(dict(fields), index=self._table.index)
-        table.attrs.update(attrs)
-        return table
+            columns |= {name: np.ones(len(xy)) for name in self.assumed}
+            yield positions, np.where(usable[:, None], xy, np.nan), columns
 
 
-def _present(available: list[Any], wanted: Any) -> dict[str, Any]:
-    found = {}
-    for name in wanted:
-        if any(str(other).strip().casefold() == str(name).strip().casefold() for other in available):
-            found[name] = match_name(available, name)
-    return found
+def _present(available: Iterable[Hashable], wanted: Iterable[str]) -> dict[str, str]:
+    """For each wanted name that is available, whatever its case and spaces, how it is spelt there."""
+    names = list(available)
+    known = set(map(folded, names))
+    return {name: match_name(names, name) for name in wanted if folded(name) in known}
 
 
-def _table_locations(table: pd.DataFrame, survey: Survey) -> tuple[Floats, Any]:
-    """By geometry, else by the columns that the data used, else by the usual names."""
+def _table_locations(table: pd.DataFrame, survey: Survey) -> tuple[Floats, pyproj.CRS | None]:
+    """The rows' coordinates and their CRS: from geometry, else the columns that the data used, else the usual names."""
     if has_geometry(table):
         return locations(table, None, None)[::2]
-    same = _present(list(table.columns), survey.coords or ())
+    same = _present(table.columns, survey.coords or ())
     if len(same) == 2:
         xy = np.column_stack([as_numbers(table[name], "A coordinate of at") for name in same.values()])
-        if survey.geographic:
+        if survey.crs is not None and survey.geographic:
             check_degrees(xy, survey.crs, table.index)
         return xy, survey.crs
     try:

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
 
 from spdekit.common.arrays import Bools
-from spdekit.errors import InputError
 from spdekit.mesh.build.shapes import as_polygons, single_parts
 from spdekit.mesh.plane import TriangleMesh
 
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
-def covered_triangles(mesh: TriangleMesh, polygons: Any, name: str) -> tuple[Bools, int]:
-    """The triangles whose centre is in the polygons, and how many of the others the polygons cut in two."""
-    try:
-        parts = as_polygons(polygons, mesh.crs)
-    except InputError as error:
-        raise InputError(str(error).replace("boundary", name)) from None
+    from spdekit.typing import ShapesLike
+
+
+def covered_triangles(mesh: TriangleMesh, polygons: ShapesLike | ArrayLike, name: str) -> tuple[Bools, int]:
+    """Which triangles have their centre in the polygons, and how many of the others the polygons cut in two.
+
+    A triangle that is cut in two bridges a barrier too thin for the mesh. `name` is what errors call `polygons`.
+    """
+    parts = as_polygons(polygons, mesh.crs, name)
     region = shapely.union_all(single_parts(shapely.make_valid(parts), 2))
     shapely.prepare(region)
     corners = mesh.vertices[mesh.triangles]

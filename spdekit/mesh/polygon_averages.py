@@ -1,9 +1,8 @@
-"""Averages of the basis functions over polygons."""
+"""The average of each basis function of a mesh over polygons, for data that are averages over areas."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -11,19 +10,23 @@ from scipy import sparse
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
+from spdekit.geo.clipping import Rectangles
+from spdekit.geo.coordinates import Geometries
+from spdekit.geo.shapes import is_polygon, require_short_edges
 from spdekit.mesh.locate import Locator, bounding_boxes
+
+__all__ = ["plane_averages", "polygon_rows", "require_short_edges", "sphere_averages"]
 
 _UNCOVERED = 1e-7  # the share of a polygon that rounding may leave outside the mesh
 _PIECES_PER_EDGE = 6
 _LARGEST_PIECE = 0.02  # radians, so that the scale of the map is nearly constant over a piece
-_LEAST_DEPTH, _GREATEST_DEPTH = 3, 30
+_LEAST_DEPTH, _GREATEST_DEPTH = 3, 30  # how many times a polygon is quartered
 _BATCH = 1 << 16
 
 
-def polygon_rows(shapes: Any) -> Bools:
+def polygon_rows(shapes: Geometries) -> Bools:
     """Which geometries are polygons. Those must be valid, or their area means nothing."""
-    kinds = [shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON]
-    areal = np.isin(shapely.get_type_id(shapes), kinds) & ~shapely.is_empty(shapes)
+    areal = is_polygon(shapes) & ~shapely.is_empty(shapes)
     invalid = np.flatnonzero(areal)[~shapely.is_valid(shapes[areal])]
     if len(invalid):
         raise InputError(
@@ -33,8 +36,11 @@ def polygon_rows(shapes: Any) -> Bools:
     return areal
 
 
-def plane_averages(vertices: Floats, triangles: Ints, polygons: Any) -> tuple[sparse.csr_array, Bools]:
-    """Exact averages: a linear function's integral over a piece of a triangle is area × value at the centroid."""
+def plane_averages(vertices: Floats, triangles: Ints, polygons: Geometries) -> tuple[sparse.csr_array, Bools]:
+    """A (polygons, vertices) matrix of averages, and which polygons lie wholly in the mesh.
+
+    The averages are exact: a linear function's integral over a piece of a triangle is area × value at the centroid.
+    """
     origin = vertices.mean(axis=0)
     corners = (vertices - origin)[triangles]
     finite = np.isfinite(shapely.bounds(polygons)).all(axis=1)
@@ -46,6 +52,7 @@ def plane_averages(vertices: Floats, triangles: Ints, polygons: Any) -> tuple[sp
     pieces[cut] = shapely.intersection(polygons[row[cut]], pieces[cut])
     area = shapely.area(pieces)
     row, t, pieces, area = (array[area > 0] for array in (row, t, pieces, area))
+    # A corner's basis function at the centroid is in proportion to the area between that and the other two corners.
     arms = corners[t] - shapely.get_coordinates(shapely.centroid(pieces))[:, None]
     b, c = np.roll(arms, -1, axis=1), np.roll(arms, -2, axis=1)
     weights = np.abs(b[..., 0] * c[..., 1] - b[..., 1] * c[..., 0])
@@ -57,49 +64,10 @@ def plane_averages(vertices: Floats, triangles: Ints, polygons: Any) -> tuple[sp
     return A, (covered > 0) & (covered >= (1 - _UNCOVERED) * shapely.area(polygons))
 
 
-def require_short_edges(polygons: Any) -> None:
-    """Refuse an edge from 170° to −170°, which may mean either way round the globe."""
-    parts, owner = shapely.get_parts(polygons, return_index=True)
-    rings, part = shapely.get_rings(parts, return_index=True)
-    lonlat, ring = shapely.get_coordinates(rings, return_index=True)
-    jump = np.abs(np.diff(lonlat[:, 0]))
-    unclear = (np.diff(ring) == 0) & (jump > 180) & (np.abs(jump - 360) > 1e-6) & (jump < 720)
-    unclear &= np.minimum(np.abs(lonlat[1:, 1]), np.abs(lonlat[:-1, 1])) < 90
-    if unclear.any():
-        raise InputError(
-            f"Polygons {listing(np.unique(owner[part[ring[1:][unclear]]]))} have an edge that spans over 180° of "
-            "longitude, which could run either way round. Across the dateline, write 170 to 190 rather than 170 to "
-            "−170. For the long way, add vertices with shapely.segmentize(polygons, 90)."
-        )
-
-
-class Rectangles(NamedTuple):
-    """Rectangles in the polygons' own coordinates."""
-
-    owner: Ints  # the polygon
-    low: Floats  # the lower left corner
-    side: Floats  # width and height
-    piece: Any  # the part of the polygon in the cell, or None if the polygon fills it
-
-    def pick(self, rows: Any) -> Rectangles:
-        return Rectangles(*(column[rows] for column in self))
-
-    def quarters(self) -> Rectangles:
-        """The quarters that hold some of the polygon."""
-        owner, low, side, piece = (np.repeat(column, 4, axis=0) for column in self)
-        side /= 2
-        low += side * np.tile([[0, 0], [1, 0], [0, 1], [1, 1]], (len(self.owner), 1))
-        cut = ~shapely.is_missing(piece)
-        piece[cut] = shapely.intersection(piece[cut], shapely.box(*low[cut].T, *(low + side)[cut].T))
-        share = np.where(cut, shapely.area(piece) / side.prod(axis=1), 1)
-        piece[share > 1 - 1e-9] = None
-        return Rectangles(owner, low, side, piece).pick(share > 0)
-
-
 def sphere_averages(
-    locator: Locator, sizes: Floats, polygons: Any, to_sphere: Callable[[Floats], Floats]
+    locator: Locator, sizes: Floats, polygons: Geometries, to_sphere: Callable[[Floats], Floats]
 ) -> tuple[sparse.csr_array, Bools]:
-    """Averages by quadrature.
+    """As `plane_averages`, but on the sphere and by quadrature.
 
     Each polygon is quartered until its pieces are far smaller than the triangles under them. A piece then counts
     as its area on the sphere, at its centroid. `sizes` is the root of each triangle's area on the unit sphere,

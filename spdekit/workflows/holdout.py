@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,13 @@ from spdekit.design.stack import Stack, stack_from, table_of, tags_of
 from spdekit.design.table import Table, as_frame
 from spdekit.errors import InputError, listing
 from spdekit.geo.coordinates import reproject
+from spdekit.geo.crs import crs_of
 from spdekit.geo.lonlat import as_vectors
 from spdekit.mesh import SphereMesh
 
 
 def _hideable(part: Part, in_stack: bool) -> str:
-    """A column of the response that nothing else reads."""
+    """The name of a column that can be blanked to hide the response, because nothing else reads it."""
     needed = {*part.likelihood.columns.values(), *(() if in_stack else part.formula.covariates)}
     for name in part.formula.response.columns:
         if name not in needed:
@@ -34,6 +36,7 @@ def _hideable(part: Part, in_stack: bool) -> str:
 
 
 def _hidden(frame: pd.DataFrame, name: str, rows: Bools) -> pd.DataFrame:
+    """A copy of the frame with the column `name` missing in these rows."""
     column = frame[name].astype(object) if frame[name].dtype.kind == "b" else frame[name]
     frame = frame.copy()
     frame[name] = column.mask(rows).array
@@ -74,29 +77,33 @@ class Holdout:
             self.observed[self.positions[key][part.observed]] = True
 
     def twins(self) -> Ints:
-        """A number for each row, shared by rows of different tables with the same label, as in a hurdle model."""
+        """A number for each row, shared by the rows of different tables that have the same label.
+
+        Such rows describe one sample, as in the two parts of a hurdle model, so they belong in one fold.
+        """
         if not self.keyed:
             return np.arange(self.size)
-        keys: list[Any] = []
+        keys: list[tuple[Hashable, int]] = []
         for frame in self.frames:
             codes = pd.Series(pd.factorize(frame.index.to_flat_index())[0])
             keys += zip(frame.index, codes.groupby(codes).cumcount(), strict=True)
         return pd.factorize(pd.Series(keys))[0]
 
-    def column(self, name: Any, user: str) -> pd.Series:
+    def column(self, name: str, user: str) -> pd.Series:
         """A column of all the tables, which must have a value wherever there is a response."""
         for frame in self.frames:
             check_columns(frame, [name], user)
         return self.complete(pd.concat([frame[name] for frame in self.frames]), f"{user}: {name!r}")
 
     def complete(self, column: pd.Series, what: str) -> pd.Series:
+        """The column, after checking that it has a value wherever there is a response. An error calls it `what`."""
         missing = column.isna().to_numpy() & self.observed
         if missing.any():
             raise InputError(f"{what} is missing in rows {listing(column.index[missing])}. Fill it in.")
         return column
 
     def locations(self, coords: Any) -> tuple[Floats, float | None]:
-        """Points in the mesh's unit, and the radius if they are 3D points on a sphere."""
+        """Where the rows are, by `coords` or else by the formula; and the radius, if they are 3D points on a sphere."""
         if coords is not None:
             if not isinstance(coords, list | tuple) or len(coords) != 2:
                 raise InputError(f"coords must be the names of two columns, not {coords!r:.60}.")
@@ -108,13 +115,14 @@ class Holdout:
         return (np.vstack([points for points, _ in known]) if self.keyed else known[0][0]), known[0][1]
 
     def _located(self, key: str) -> tuple[Floats, float | None] | None:
+        """`locations` for one likelihood, from its first spatial term; None if it has none."""
         design, frame = self._specification.design, self.parts[key].table.data
         for call in self.parts[key].formula.calls if self._stack is None else ():
-            support: Any = design.support(call.name)
+            support = design.support(call.name)
             if call.direct or not support.spatial:
                 continue
             columns = [e.evaluate(frame) for e in call.locators[: len(call.locators) - support.trailing]]
-            mesh, crs = support.mesh, getattr(columns[0].array, "crs", None)
+            mesh, crs = support.mesh, crs_of(columns[0])
             if len(columns) == 1:
                 centres = shapely.centroid(np.asarray(columns[0].array))
                 points = np.column_stack([shapely.get_x(centres), shapely.get_y(centres)])
@@ -123,11 +131,10 @@ class Holdout:
             if isinstance(mesh, SphereMesh):
                 radius = float(np.linalg.norm(mesh.vertices[0]))
                 return radius * as_vectors(points, radius=radius, crs=crs, name=call.text), radius
-            own = getattr(mesh, "crs", None)
-            return (points if crs is None or own is None else reproject(points, crs, own)), None
+            return reproject(points, crs, None if mesh is None else mesh.crs), None
         return None
 
-    def training(self, train: Ints) -> Any:
+    def training(self, train: Ints) -> dict[str, pd.DataFrame] | Stack:
         """The data with only these rows' responses. The others stay, so that effects keep their levels and times."""
         hide = np.ones(self.size, dtype=bool)
         hide[train] = False
@@ -142,7 +149,7 @@ class Holdout:
             frame = _hidden(frame, _hideable(part, True), hide & np.isin(np.arange(self.size), self.positions[key]))
         return stack_from(Table(frame, table.effects, table.A), tags_of(self._stack))
 
-    def testing(self, test: Ints) -> dict[str, tuple[Any, Floats, Ints]]:
+    def testing(self, test: Ints) -> dict[str, tuple[pd.DataFrame | Stack, Floats, Ints]]:
         """For each likelihood with responses among these rows: its new data, those responses and the rows' numbers."""
         result = {}
         for key, part in self.parts.items():

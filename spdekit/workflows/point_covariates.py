@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+import copy
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,52 +12,59 @@ from scipy.spatial import KDTree
 from spdekit.common.arrays import Bools, Floats
 from spdekit.common.notices import held_back
 from spdekit.errors import InputError, listing
-from spdekit.geo.axes import horizontal_axes, unit_factor
-from spdekit.geo.crs import crs_of, transform_points
+from spdekit.geo.cells import RasterCells
+from spdekit.geo.crs import known_to_differ, transform_points
 from spdekit.io.rasters.sampling import sample_raster
 from spdekit.workflows.point_nodes import Window, check_count, places
 
+if TYPE_CHECKING:
+    import pyproj
+    import xarray as xr
 
-def _nearest(raster: Any, xy: Floats, crs: Any) -> pd.DataFrame:
+
+def _nearest(raster: xr.Dataset, xy: Floats, crs: pyproj.CRS | None) -> pd.DataFrame:
     with held_back():  # `complete` reports the places that have no value
         return sample_raster(raster, xy, crs=crs, method="nearest")
 
 
 class Covariates:
-    """The variables `names` of a Dataset.
+    """The variables `names` of a raster, read within `window` without interpolation.
 
     Interpolating would smooth the values at the points more than those at the cells' centres, and so bias the slopes.
     With a constant value in each cell, one node integrates it exactly.
     """
 
-    def __init__(self, raster: Any, names: list[str], window: Window) -> None:
-        self.names, self.window, self._crs = names, window, crs_of(raster)
-        self._axes = horizontal_axes(raster)
-        self._dims = list(dict.fromkeys(dim for axis in self._axes for dim in raster[axis].dims))
+    def __init__(self, raster: xr.Dataset, names: list[str], window: Window) -> None:
+        self.names, self.window = names, window
+        # The fit keeps copies, so that later changes to the user's raster do not reach it.
+        self._cells = copy.deepcopy(RasterCells(raster, default_crs=window.crs))
+        axes = self._cells.names
+        self._dims = list(dict.fromkeys(dim for axis in axes for dim in raster[axis].dims))
         mapped = [name for name, field in raster.data_vars.items() if set(self._dims) <= set(field.dims)]
         if flat := [name for name in names if name not in mapped]:
             raise InputError(f"The covariate {listing(flat)} does not vary along both of {listing(self._dims)}.")
-        self.raster = raster.drop_vars([name for name in mapped if name not in {*names, *self._axes}]).copy(deep=True)
+        self.raster = raster.drop_vars([name for name in mapped if name not in {*names, *axes}]).copy(deep=True)
         if further := [
             dim for name in names for dim, n in raster[name].sizes.items() if n > 1 and dim not in self._dims
         ]:
             raise InputError(f"covariates also varies along {further[0]!r}. Select one step with covariates.sel(...).")
-        self._units = np.array([unit_factor(raster.variables[axis], self._crs) for axis in self._axes])
 
-    def at(self, xy: Floats, crs: Any) -> pd.DataFrame:
+    def at(self, xy: Floats, crs: pyproj.CRS | None) -> pd.DataFrame:
+        """The values in the cells that hold these places; NaN where there is none."""
         return _nearest(self.raster, xy, crs)[self.names]
 
-    def _centres(self) -> Any:
-        """The coordinates of each cell, as variables of the raster."""
-        x, y = (self.raster.variables[axis].to_base_variable() for axis in self._axes)
+    def _centres(self) -> xr.Dataset:
+        """The raster with the coordinates of each cell's centre as the variables ``_x`` and ``_y``."""
+        x, y = self._cells.centres()
         sizes = {dim: self.raster.sizes[dim] for dim in self._dims}
         both = {"_x": x.set_dims(sizes), "_y": y.set_dims(sizes)}
         return self.raster.assign({name: (field.dims, field.values) for name, field in both.items()})
 
     def _placed(self, centres: Floats) -> Floats:
-        return transform_points(centres * self._units, self._crs, self.window.crs)
+        """Centres of cells in the window's CRS."""
+        return transform_points(centres, self._cells.crs, self.window.crs)
 
-    def _cell(self) -> Floats:
+    def _typical_sides(self) -> Floats:
         """The two sides of a typical cell, in the window's coordinates."""
         centres = self._centres()
         x, y = centres["_x"].to_numpy(), centres["_y"].to_numpy()
@@ -70,18 +78,16 @@ class Covariates:
         return np.median(sides[:, within if within.any() else known], axis=1)
 
     def lines(self) -> list[Floats]:
-        """The x and y of the cells' edges; or, if those are not straight, of a grid that is twice as fine."""
-        window, axes = self.window, [self.raster[axis].to_numpy().astype(float) for axis in self._axes]
-        self.at(np.array([window.polygon.bounds[:2]]), window.crs)  # refuses what is no grid
-        alike = self._crs is None or window.crs is None or self._crs.equals(window.crs, ignore_axis_order=True)
-        if alike and axes[0].ndim == axes[1].ndim == 1:
-            axes[0] = axes[0] if window.radius is None else np.unwrap(axes[0], period=360)
-            padded = [
-                np.pad(v * unit, 1, "reflect", reflect_type="odd") for v, unit in zip(axes, self._units, strict=True)
-            ]
-            x, y = ((v[1:] + v[:-1]) / 2 for v in padded)
-            return [np.add.outer(window.turns, x).ravel(), y]
-        step, (west, south, east, north) = self._cell().min() / 2, window.polygon.bounds
+        """The x and y that no integration cell may cross: the edges of the raster's cells.
+
+        If those are not straight in the window's CRS, the lines of a grid that is twice as fine stand in.
+        """
+        window = self.window
+        self.at(np.array([window.polygon.bounds[:2]]), window.crs)  # raises if the raster's axes form no grid
+        edges = None if known_to_differ(self._cells.crs, window.crs) else self._cells.edges()
+        if edges is not None:
+            return [np.add.outer(window.turns, edges[0]).ravel(), edges[1]]
+        step, (west, south, east, north) = self._typical_sides().min() / 2, window.polygon.bounds
         check_count(window.polygon.area / step**2)
         return [np.arange(west, east, step), np.arange(south, north, step)]
 
@@ -94,14 +100,17 @@ class Covariates:
         return ~inner & self.window.near_edge(xy, 0.501 * diagonal)
 
     def complete(self, xy: Floats, labels: pd.Index) -> pd.DataFrame:
-        """The values at the points, which come first and have these labels, and at the nodes. None is missing."""
+        """The values at `xy`, which holds the points, with these `labels`, and then the integration nodes.
+
+        A missing value in a cell on the domain's edge is taken from the nearest node. Any other is an error.
+        """
         values, is_node = self.at(xy, self.window.crs), np.arange(len(xy)) >= len(labels)
         for name in self.names:
             missing = values[name].isna().to_numpy()
             if not missing.any():
                 continue
             gaps, donors = np.flatnonzero(missing), np.flatnonzero(~missing & is_node)
-            diagonal = float(np.hypot(*self._cell()))
+            diagonal = float(np.hypot(*self._typical_sides()))
             if len(donors):
                 known = np.vstack([xy[donors] + np.array([turn, 0]) for turn in self.window.turns])
                 distance, nearest = KDTree(known).query(xy[gaps])

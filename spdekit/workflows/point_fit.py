@@ -1,4 +1,4 @@
-"""Where the fit of a point process differs from others."""
+"""The fit of a point process, which predicts with its own raster of covariates and has no criteria by observation."""
 
 from __future__ import annotations
 
@@ -8,17 +8,19 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from spdekit.errors import InputError
-from spdekit.geo.crs import crs_of
-from spdekit.io.rasters.table import is_raster
-from spdekit.mesh import SphereMesh, TriangleMesh
+from spdekit.geo.axes import is_raster
+from spdekit.geo.crs import crs_of, known_to_differ
+from spdekit.geo.lonlat import EARTH_RADIUS
+from spdekit.mesh.surface import SurfaceMesh
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.predict.targets import INSIDE
+from spdekit.posterior.predict.new_data import INSIDE
 from spdekit.results.fit import Fit, posterior_of
 from spdekit.results.recipe import Recipe
 from spdekit.workflows.point_covariates import Covariates
-from spdekit.workflows.point_nodes import Window
+from spdekit.workflows.point_nodes import Window, sphere_radius
 
 if TYPE_CHECKING:
+    import pyproj
     import xarray as xr
 
 RECIPE = "point_process"  # its name in a saved file
@@ -94,16 +96,19 @@ class PointFit(Fit):
             self._check_area_unit(crs_of(new))
         return super().aggregate(new, **options)
 
-    def _check_area_unit(self, crs: Any) -> None:
-        """The intensity is per square unit of the fit, and a cell's area is in the raster's unit, or in km²."""
+    def _check_area_unit(self, crs: pyproj.CRS | None) -> None:
+        """Refuse a raster in `crs` if the areas of its cells would be in another unit than the fitted intensity."""
         meshes = (support.mesh for support in posterior_of(self).specification.design.supports.values())
-        space: Any = next((m for m in meshes if isinstance(m, TriangleMesh | SphereMesh)), None)
-        space = space or (self._covariates and self._covariates.window)
-        if radius := getattr(space, "radius", None):
-            same = abs(radius / 6371 - 1) < 0.005 and (crs is None or crs.is_geographic)
+        if (mesh := next((m for m in meshes if isinstance(m, SurfaceMesh)), None)) is not None:
+            own, radius = mesh.crs, sphere_radius(mesh)
+        elif self._covariates is not None:
+            own, radius = self._covariates.window.crs, self._covariates.window.radius
         else:
-            own = getattr(space, "crs", None)
-            same = own is None or crs is None or own.equals(crs, ignore_axis_order=True)
+            return
+        if radius is None:
+            same = not known_to_differ(own, crs)
+        else:  # cells in degrees are measured in km² on the Earth
+            same = abs(radius / EARTH_RADIUS - 1) < 0.005 and (crs is None or crs.is_geographic)
         if not same:
             raise InputError(
                 "The intensity is per square unit of the fit, but weights='area' would take this raster's cells in "
@@ -113,7 +118,7 @@ class PointFit(Fit):
 
 
 def restore(posterior: Posterior, recipe: Mapping[str, Any]) -> PointFit:
-    """From what `_PointRecipe.describe` saved."""
+    """The fit of a point process, from its loaded posterior and what `_PointRecipe.describe` saved."""
     if (own := recipe["covariates"]) is None:
         return PointFit(posterior)
     return PointFit(

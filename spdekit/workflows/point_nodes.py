@@ -8,8 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -17,9 +16,15 @@ from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError, listing
+from spdekit.geo.areas import measured_on_sphere
+from spdekit.geo.clipping import Rectangles, clip_to_grid
 from spdekit.geo.lonlat import to_vectors
-from spdekit.mesh import basis_of
-from spdekit.mesh.polygon_averages import Rectangles
+from spdekit.geo.wrapping import TURN
+from spdekit.mesh import SphereMesh, basis_of
+from spdekit.mesh.surface import SurfaceMesh
+
+if TYPE_CHECKING:
+    import pyproj
 
 MAX_NODES = 5_000_000
 _PER_SPACING = 3  # cells between neighbouring vertices, at the least
@@ -28,10 +33,10 @@ _ACROSS = 100  # cells along the polygon's longer side, at the least, for terms 
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Where points were looked for. With a `radius`, the polygon is in degrees on a sphere."""
+    """The domain in which points were looked for. With a `radius`, the polygon is in degrees on a sphere."""
 
-    polygon: Any
-    crs: Any
+    polygon: shapely.Geometry
+    crs: pyproj.CRS | None
     radius: float | None
 
     def covers(self, xy: Floats) -> Bools:
@@ -45,6 +50,7 @@ class Window:
         return inside
 
     def near_edge(self, xy: Floats, distance: float) -> Bools:
+        """Which places are within `distance` of the outline, on either side."""
         rim = self.polygon.boundary
         shapely.prepare(rim)
         moved = [shapely.points(xy + np.array([turn, 0])) for turn in self.turns]
@@ -52,12 +58,17 @@ class Window:
 
     @property
     def turns(self) -> tuple[int, ...]:
-        """What can be added to x without moving a place."""
-        return (0,) if self.radius is None else (0, -360, 360)
+        """What can be added to x without moving a place: on the sphere, a whole turn of longitude."""
+        return (0,) if self.radius is None else (0, -TURN, TURN)
 
     def embed(self, xy: Floats) -> Floats:
-        """Places as a mesh holds its vertices."""
+        """Places in the form of a mesh's vertices: 3D points on the sphere, or as they are on the plane."""
         return xy if self.radius is None else self.radius * to_vectors(xy)
+
+
+def sphere_radius(mesh: SurfaceMesh) -> float | None:
+    """The radius of a mesh on the sphere; None on the plane."""
+    return mesh.radius if isinstance(mesh, SphereMesh) else None
 
 
 def places(xy: Floats) -> str:
@@ -66,6 +77,7 @@ def places(xy: Floats) -> str:
 
 
 def check_count(count: float) -> None:
+    """Refuse to go on if about this many nodes would be too many."""
     if count > MAX_NODES:
         raise InputError(
             f"Resolving the mesh and the covariates over the domain takes about {count:,.0f} integration nodes, above "
@@ -74,28 +86,11 @@ def check_count(count: float) -> None:
 
 
 def _breaks(lines: Floats, low: float, high: float, longest: float) -> Floats:
-    """The lines between two ends, with more between those that are far apart."""
+    """The edges of cells from `low` to `high`: the `lines` in between, and more so that no cell exceeds `longest`."""
     margin = 1e-9 * (high - low)
     lines = np.concatenate([[low], np.unique(lines[(lines > low + margin) & (lines < high - margin)]), [high]])
     counts = np.append(0, np.cumsum(np.ceil(np.diff(lines) / longest - 1e-6).clip(1)))
     return np.interp(np.arange(counts[-1] + 1), counts, lines)
-
-
-def _clipped(polygon: Any, x: Floats, y: Floats) -> Rectangles:
-    """The cells of a grid that hold some of the polygon. A row at a time, so that each cut meets few of its corners."""
-    rows = []
-    for bottom, top in pairwise(y):
-        strip = shapely.intersection(polygon, shapely.box(x[0], bottom, x[-1], top))
-        shapely.prepare(strip)
-        boxes = shapely.box(x[:-1], bottom, x[1:], top)
-        kept, full = shapely.intersects(strip, boxes), shapely.covers(strip, boxes)
-        piece = np.full(len(boxes), None)
-        piece[kept & ~full] = shapely.intersection(strip, boxes[kept & ~full])
-        low = np.column_stack([x[:-1], np.full(len(boxes), bottom)])
-        side = np.column_stack([np.diff(x), np.full(len(boxes), top - bottom)])
-        kept = full | (shapely.area(piece) > 1e-9 * side.prod(axis=1))
-        rows.append(Rectangles(np.zeros(len(boxes), int), low, side, piece).pick(kept))
-    return Rectangles(*map(np.concatenate, zip(*rows, strict=True)))
 
 
 def _measure(cells: Rectangles, radius: float | None) -> tuple[Floats, Floats, Floats]:
@@ -108,17 +103,18 @@ def _measure(cells: Rectangles, radius: float | None) -> tuple[Floats, Floats, F
     xy[cut], area[cut] = shapely.get_coordinates(centres), shapely.area(pieces)
     if radius is None:
         return xy, area, cells.side.max(axis=1)
-    scale = np.radians(radius) * np.column_stack([np.cos(np.radians(xy[:, 1])), np.ones(len(xy))])
-    return xy, area * scale.prod(axis=1) * np.sinc(cells.side[:, 1] / 360), (cells.side * scale).max(axis=1)
+    area, sides = measured_on_sphere(xy, area, cells.side, radius)
+    return xy, area, sides.max(axis=1)
 
 
-def integration_nodes(window: Window, meshes: Sequence[Any], lines: Sequence[Floats]) -> tuple[Floats, Floats]:
+def integration_nodes(window: Window, meshes: Sequence[SurfaceMesh], lines: Sequence[Floats]) -> tuple[Floats, Floats]:
     """Nodes (m, 2) and weights (m,) that sum to the window's area. No cell crosses the x and y in `lines`."""
     west, south, east, north = window.polygon.bounds
     longest = max(east - west, north - south) / _ACROSS
     x, y = _breaks(lines[0], west, east, longest), _breaks(lines[1], south, north, longest)
     check_count(len(x) * len(y) * window.polygon.area / ((east - west) * (north - south)))
-    cells = _clipped(window.polygon, x, y)
+    cells = clip_to_grid(window.polygon, x, y)
+    # The root of the area that belongs to a vertex is about the distance to its neighbours.
     spacings = [(KDTree(mesh.vertices), np.sqrt(basis_of(mesh).integrals)) for mesh in meshes]
     nodes, weights = [], []
     while len(cells.owner):

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import pairwise
 from keyword import iskeyword
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,35 +18,39 @@ from spdekit.design.formula import Formula
 from spdekit.errors import InputError, listing
 from spdekit.families.point_process import PointProcess
 from spdekit.geo.axes import as_dataset, is_raster
-from spdekit.geo.coordinates import as_geometries, as_points, reproject
-from spdekit.geo.crs import as_crs, crs_of
-from spdekit.geo.lonlat import LONLAT, as_lonlat
+from spdekit.geo.coordinates import as_geometries, as_points
+from spdekit.geo.crs import crs_of, lonlat_crs, same_crs
+from spdekit.geo.degrees import is_longitude, require_degrees
+from spdekit.geo.lonlat import EARTH_RADIUS
 from spdekit.geo.names import find_coordinates
+from spdekit.geo.shapes import overlaps_itself, reproject_outline, require_short_edges
 from spdekit.mesh import SphereMesh, basis_of
-from spdekit.mesh.polygon_averages import require_short_edges
 from spdekit.mesh.surface import SurfaceMesh
 from spdekit.model import Model, blueprint_of
 from spdekit.results.fit import Fit, posterior_of
 from spdekit.workflows.point_covariates import Covariates
 from spdekit.workflows.point_fit import PointFit
-from spdekit.workflows.point_nodes import Window, integration_nodes, places
+from spdekit.workflows.point_nodes import Window, integration_nodes, places, sphere_radius
 
-_EARTH = 6371.0  # km
+if TYPE_CHECKING:
+    from spdekit.latent.base import LatentModel
+    from spdekit.typing import Executor, FixedPrior, PointsLike, Raster, ShapesLike
+
 _WEIGHT = "_spdekit_weight"
 
 
 def point_process(
     formula: str,
-    points: Any,
-    domain: Any,
+    points: PointsLike,
+    domain: ShapesLike,
     *,
-    effects: Mapping[str, Any] | None,
-    covariates: Any = None,
-    fixed: Any = None,
+    effects: Mapping[str, LatentModel] | None,
+    covariates: Raster | None = None,
+    fixed: FixedPrior = None,
     integrate: str = "auto",
     solver: str = "auto",
     threads: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit the intensity exp(η) of a point pattern. The log likelihood is Σ η(points) - ∫ exp(η) over the domain.
@@ -84,6 +89,7 @@ def point_process(
                 f"The domain reaches beyond the mesh, as at {places(nodes[off])}. The mesh covers "
                 f"{basis_of(mesh).coverage}. Build it with boundary=domain and an offset."
             )
+    # The likelihood is a sum over rows: a point has response 1 and no weight, and a node response 0 and its area.
     xy = np.vstack([xy, nodes])
     table = source.complete(xy, labels) if source else pd.DataFrame(index=pd.RangeIndex(len(xy)))
     table = table.assign(**_coordinates(xy, names))
@@ -97,8 +103,8 @@ def point_process(
     return PointFit(posterior_of(fit), source)
 
 
-def _labelled(formula: Any) -> str:
-    """The formula with a response: a column that is named by the label, and is none that the right side reads."""
+def _labelled(formula: object) -> str:
+    """The formula with a left side: the user's label or "intensity", changed if the right side holds that name."""
     left, tilde, right = hide_names(formula).partition("~") if isinstance(formula, str) else ("", "", "")
     if not tilde:
         raise InputError(f"formula must be text such as '~ elev + field(x, y)', not {formula!r}.")
@@ -108,7 +114,7 @@ def _labelled(formula: Any) -> str:
     return f"{label} ~ {right}" if label.isidentifier() and not iskeyword(label) else f"`{label}` ~ {right}"
 
 
-def _surfaces(formula: Formula, blueprint: Blueprint) -> tuple[list[Any], tuple[str, ...]]:
+def _surfaces(formula: Formula, blueprint: Blueprint) -> tuple[list[SurfaceMesh], tuple[str, ...]]:
     """The meshes of the spatial terms, and the columns that are their coordinates."""
     meshes, names = {}, set()
     for call in formula.calls:
@@ -118,29 +124,23 @@ def _surfaces(formula: Formula, blueprint: Blueprint) -> tuple[list[Any], tuple[
                 raise InputError(f"In a point process, {call.text} must take just the coordinates, as in field(x, y).")
             meshes[id(mesh)] = mesh
             names.add(given)
-    spaces = {(mesh.crs, getattr(mesh, "radius", None)) for mesh in meshes.values()}
-    if len(names) > 1 or len(spaces) > 1:
+    alike = (same_crs(a.crs, b.crs) and sphere_radius(a) == sphere_radius(b) for a, b in pairwise(meshes.values()))
+    if len(names) > 1 or not all(alike):
         raise InputError(
             "All fields of a point process need the same coordinates, and meshes in the same CRS or sphere."
         )
     return list(meshes.values()), names.pop() if names else ()
 
 
-def _coordinate_names(points: Any) -> tuple[str, ...]:
+def _coordinate_names(points: object) -> tuple[str, ...]:
     """What a formula with no field calls the coordinates."""
     if isinstance(points, pd.DataFrame) and as_geometries(points) is None:
         return find_coordinates(points)[:2]
     return "x", "y"
 
 
-def _in_degrees(names: tuple[str, ...]) -> bool:
-    try:
-        return find_coordinates(pd.DataFrame(columns=list(names), dtype=float))[2]
-    except InputError:
-        return False
-
-
-def _window(domain: Any, points: Any, meshes: list[Any], names: tuple[str, ...]) -> Window:
+def _window(domain: Any, points: object, meshes: list[SurfaceMesh], names: tuple[str, ...]) -> Window:
+    """The domain as one checked polygon, in the CRS of the meshes, or else its own, or else that of the points."""
     shapes = as_geometries(domain)
     if shapes is None or not len(shapes) or (shapely.get_dimensions(shapes) != 2).any():
         raise InputError("domain must be shapely or GeoPandas polygons, such as shapely.box(xmin, ymin, xmax, ymax).")
@@ -150,21 +150,20 @@ def _window(domain: Any, points: Any, meshes: list[Any], names: tuple[str, ...])
     polygon, own = shapely.force_2d(shapely.union_all(shapes)), crs_of(domain)
     if not polygon.area > 0:
         raise InputError("domain has no area.")
-    crs: Any = as_crs((meshes[0].crs if meshes else None) or own or crs_of(points))
-    degrees = _in_degrees(names) and not meshes if crs is None else crs.is_geographic
+    crs = (meshes[0].crs if meshes else None) or own or crs_of(points)
+    degrees = (not meshes and is_longitude(names[0])) if crs is None else crs.is_geographic
     if degrees and meshes and not isinstance(meshes[0], SphereMesh):
         raise InputError(
             "The domain or the points are in degrees, but the mesh is planar and has no CRS. Give it crs=."
         )
-    crs = as_crs(LONLAT) if degrees else crs
-    if own is not None and not own.equals(crs, ignore_axis_order=True):
-        polygon = shapely.transform(polygon.segmentize(polygon.length / 2000), lambda xy: reproject(xy, own, crs))
+    crs = lonlat_crs() if degrees else crs
+    polygon = reproject_outline(polygon, own, crs)
     if degrees:
-        as_lonlat(shapely.get_coordinates(polygon), None, "domain")
+        require_degrees(shapely.get_coordinates(polygon), "domain")
         require_short_edges(shapes if own is None or own.is_geographic else np.array([polygon]))
-    if not polygon.is_valid or (degrees and polygon.bounds[2] - polygon.bounds[0] > 360 + 1e-6):
+    if crs is not None and overlaps_itself(polygon, crs):
         raise InputError(f"domain overlaps itself in {crs.name}. Give it in that CRS, and within 360° of longitude.")
-    return Window(polygon, crs, (meshes[0].radius if meshes else _EARTH) if degrees else None)
+    return Window(polygon, crs, (sphere_radius(meshes[0]) if meshes else EARTH_RADIUS) if degrees else None)
 
 
 def _read_points(points: Any, names: tuple[str, ...], window: Window) -> tuple[pd.Index, Floats]:
@@ -190,6 +189,7 @@ def _read_points(points: Any, names: tuple[str, ...], window: Window) -> tuple[p
 
 
 def _covariates(raster: Any, names: list[str], window: Window) -> Covariates | None:
+    """The raster's variables that the formula needs; None if it needs none."""
     if raster is not None and not is_raster(raster):
         raise InputError(
             f"covariates must be an xarray Dataset or DataArray, not a {type(raster).__name__}. For a table of cells, "
@@ -204,7 +204,8 @@ def _covariates(raster: Any, names: list[str], window: Window) -> Covariates | N
     return Covariates(raster, names, window) if names else None
 
 
-def _coordinates(xy: Floats, names: tuple[str, ...]) -> dict[str, Any]:
+def _coordinates(xy: Floats, names: tuple[str, ...]) -> dict[str, Floats]:
+    """The columns that the formula locates rows by: two of numbers, or one of points."""
     if len(names) == 2:
         return dict(zip(names, xy.T, strict=True))
     return {names[0]: shapely.points(xy)}

@@ -113,7 +113,7 @@ def test_meuse_samples_lie_on_its_grid():
 def test_heavy_libraries_are_not_imported_early():
     code = (
         "import sys; from spdekit.io import datasets, writing; from spdekit.io.tables import reader;"
-        "from spdekit.io.rasters import table; datasets.meuse(); table.is_raster(1);"
+        "from spdekit.io.rasters import table; from spdekit.geo import axes; datasets.meuse(); axes.is_raster(1);"
         "print(sorted({'xarray', 'pyproj', 'openpyxl', 'geopandas', 'rasterio'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

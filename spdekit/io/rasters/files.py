@@ -1,9 +1,8 @@
-"""NetCDF and GeoTIFF files."""
+"""Reading and writing rasters as NetCDF and GeoTIFF files."""
 
 from __future__ import annotations
 
 import json
-import os
 import re
 from collections.abc import Hashable, Mapping
 from pathlib import Path
@@ -12,21 +11,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spdekit.errors import InputError, listing, require
-from spdekit.geo.axes import decoded, find_axes, horizontal_axes, unit_factor
+from spdekit.geo.axes import find_axes
+from spdekit.geo.cells import RasterCells
 from spdekit.geo.crs import as_crs, crs_of, grid_mappings, spatial_ref
-from spdekit.geo.grids import MAX_CELLS, axis_attributes
+from spdekit.geo.decoding import decoded
+from spdekit.geo.grids import MAX_CELLS, affine_coordinates, axis_attributes
 from spdekit.io.paths import existing_file
 
 if TYPE_CHECKING:
-    import pyproj
     import xarray as xr
+
+    from spdekit.typing import FilePath
 
 GEOTIFF = (".tif", ".tiff")
 _NETCDF = (".nc", ".nc4", ".cdf")
 _MAX_VALUES = 5 * MAX_CELLS  # the largest map that can be made, with its five fields
 
 
-def read_raster(path: str | os.PathLike[str]) -> xr.Dataset:
+def read_raster(path: FilePath) -> xr.Dataset:
     """Read a NetCDF file or a GeoTIFF, with no-data cells as NaN.
 
     NetCDF variables are read on demand, and the file stays open until the Dataset is closed. Each
@@ -79,13 +81,13 @@ def write_netcdf(raster: xr.Dataset, path: Path) -> None:
 def write_geotiff(raster: xr.Dataset, path: Path) -> None:
     """Write a north-up GeoTIFF with a named band for each variable, and each step of any further dimension."""
     rasterio = require("rasterio", "geo", "Writing a GeoTIFF")
-    crs, (x, y) = crs_of(raster), horizontal_axes(raster)
-    x_dims, y_dims = raster.variables[x].dims, raster.variables[y].dims
-    if len(x_dims) != 1 or len(y_dims) != 1 or x_dims == y_dims:
+    cells = RasterCells(raster)
+    crs, (x, y) = cells.crs, cells.names
+    if not cells.is_rectilinear:
         raise InputError(f"A GeoTIFF needs a regular grid, and {x!r} and {y!r} do not form one. Write a .nc file.")
-    (west, dx), (south, dy) = (_spacing(raster, name, crs) for name in (x, y))
-    height, width = raster.variables[y].size, raster.variables[x].size
-    bands = _bands(raster, y_dims[0], x_dims[0])
+    (west, dx), (south, dy) = _spacing(cells, 0), _spacing(cells, 1)
+    height, width = cells.sizes.values()
+    bands = _bands(raster, *cells.sizes)
     profile = {
         "crs": None if crs is None else crs.to_wkt(),
         "transform": rasterio.Affine(abs(dx), 0, west, 0, -abs(dy), south + height * abs(dy)),
@@ -111,7 +113,7 @@ def write_geotiff(raster: xr.Dataset, path: Path) -> None:
 def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """Attributes as text and numbers, which is all that these formats hold."""
 
-    def convert(value: Any) -> Any:
+    def convert(value: Any) -> object:
         flat = isinstance(value, list | tuple | np.ndarray) and len(value) > 0
         if all(
             isinstance(v, int | float | np.number) and not isinstance(v, bool) for v in (value if flat else [value])
@@ -122,24 +124,19 @@ def _storable(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {key: convert(value) for key, value in attrs.items() if value is not None}
 
 
-def _spacing(raster: xr.Dataset, name: str, crs: pyproj.CRS | None) -> tuple[float, float]:
-    """The lower edge of an axis and its signed step, in the unit of the CRS."""
-    stored = raster.variables[name]
-    centres = stored.values.astype(float)
-    if len(centres) < 2:
+def _spacing(cells: RasterCells, axis: int) -> tuple[float, float]:
+    """The lowest edge of x or y and its signed step; an error if a GeoTIFF cannot describe that axis."""
+    name, (height, width) = cells.names[axis], cells.sizes.values()
+    if (width, height)[axis] < 2:
         raise InputError(f"The raster is one cell wide along {name!r}, so its cell size is unknown. Write a .nc file.")
-    step = (centres[-1] - centres[0]) / (len(centres) - 1)
-    rounding = 2 * np.spacing(np.abs(stored.values).max()) if stored.dtype.kind == "f" else 0
-    if (
-        step == 0
-        or not (np.abs(centres - centres[0] - step * np.arange(len(centres))) <= abs(step) / 100 + rounding).all()
-    ):
+    spacing = cells.even_spacing(axis)
+    if spacing is None:
         raise InputError(f"A GeoTIFF needs evenly spaced cells, and those along {name!r} are not. Write a .nc file.")
-    factor = unit_factor(stored, crs)
-    return (centres.min() - abs(step) / 2) * factor, step * factor
+    return spacing
 
 
 def _bands(raster: xr.Dataset, y: Hashable, x: Hashable) -> list[tuple[str, xr.DataArray]]:
+    """Each (y, x) layer of the raster's variables, with a name such as "rain time=2020-01-31"."""
     fields = {name: field for name, field in raster.data_vars.items() if {x, y} <= set(field.dims)}
     text = [name for name, field in fields.items() if field.dtype.kind not in "biuf"]
     if text or not fields:
@@ -177,7 +174,7 @@ def _read_geotiff(file: Path) -> xr.Dataset:
         if source.transform.is_identity:
             raise InputError(f"{file} does not say where its cells are. Export it again as a georeferenced GeoTIFF.")
         crs = as_crs(source.crs.to_wkt()) if source.crs else None
-        raster = xr.Dataset(coords=_cell_centres(source.transform, source.shape, crs))
+        raster = xr.Dataset(coords=affine_coordinates(tuple(source.transform), source.shape, crs))
         for k, description in enumerate(source.descriptions):
             name = description or (file.stem if source.count == 1 else f"band_{k + 1}")
             name = f"band_{k + 1}" if name in raster.variables or name in ("x", "y") else name
@@ -192,16 +189,3 @@ def _read_geotiff(file: Path) -> xr.Dataset:
             # The stored type tells classes from measurements, as it does when xarray decodes a file.
             raster[name] = (("y", "x"), decoded(values, packing), attrs, {**encoding, **packing, "dtype": band.dtype})
     return raster
-
-
-def _cell_centres(transform: Any, shape: tuple[int, int], crs: pyproj.CRS | None) -> dict[str, Any]:
-    row, column = np.arange(shape[0]) + 0.5, np.arange(shape[1]) + 0.5
-    x, y = transform.c + transform.a * column, transform.f + transform.e * row
-    x_attrs, y_attrs = axis_attributes(crs)
-    coords: dict[str, Any] = {"y": ("y", y, y_attrs), "x": ("x", x, x_attrs)}
-    if transform.b or transform.d:  # a rotated grid
-        coords = {
-            "xc": (("y", "x"), x + transform.b * row[:, None], x_attrs),
-            "yc": (("y", "x"), y[:, None] + transform.d * column, y_attrs),
-        }
-    return coords if crs is None else {**coords, "spatial_ref": spatial_ref(crs)}

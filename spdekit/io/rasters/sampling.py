@@ -12,23 +12,27 @@ from spdekit.common.arrays import Floats, Ints
 from spdekit.common.names import find_column
 from spdekit.common.notices import warn
 from spdekit.errors import InputError, listing
-from spdekit.geo.axes import as_dataset, decoded, horizontal_axes, is_packed, unit_factor, warn_of_fill
-from spdekit.geo.positions import axis_positions, curved_positions
-from spdekit.geo.crs import as_crs, crs_of, transform_points
-from spdekit.geo.names import find_coordinates
+from spdekit.geo.axes import as_dataset, bounds_name
+from spdekit.geo.cells import RasterCells
+from spdekit.geo.crs import as_crs, crs_of, is_geographic, lonlat_crs, same_crs, transform_points
+from spdekit.geo.decoding import decoded, is_packed, warn_of_fill
+from spdekit.geo.degrees import beyond_the_poles
+from spdekit.geo.names import named_coordinates
 
 if TYPE_CHECKING:
     import pyproj
     import xarray as xr
 
+    from spdekit.typing import CRSLike, PointsLike, Raster
+
 _TILE = 1024  # cells along the side of the largest window that is read at once
 
 
 def sample_raster(
-    raster: xr.Dataset | xr.DataArray,
-    points: Any,
+    raster: Raster,
+    points: PointsLike,
     *,
-    crs: Any = None,
+    crs: CRSLike | None = None,
     time: Any = None,
     method: str | Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
@@ -55,8 +59,8 @@ def sample_raster(
     """
     dataset = as_dataset(raster)
     xy, index, source = _locations(points, as_crs(crs))
-    target = crs_of(dataset)
-    dims, positions = _positions(dataset, transform_points(xy, source, target), target)
+    cells = RasterCells(dataset)
+    dims, positions = tuple(cells.sizes), cells.positions(transform_points(xy, source, cells.crs))
     fields = {name: field.variable for name, field in dataset.data_vars.items() if set(dims) <= set(field.dims)}
     if not fields:
         raise InputError(f"The raster has no variable with the dimensions {listing(dims)} to sample.")
@@ -79,58 +83,41 @@ def sample_raster(
 
 
 def _locations(points: Any, crs: pyproj.CRS | None) -> tuple[Floats, pd.Index, pyproj.CRS | None]:
+    """The (n, 2) coordinates of the points, their labels, and their CRS if it is given or can be told."""
     index = points.index if isinstance(points, pd.DataFrame | pd.Series) else None
     if hasattr(points, "geom_type") and index is not None:
         own, shapes = crs_of(points), points.geometry
-        if crs is not None and own is not None and not crs.equals(own, ignore_axis_order=True):
+        if crs is not None and own is not None and not same_crs(crs, own):
             raise InputError(f"crs is {crs.name!r}, but the points say that they are in {own.name!r}. Leave crs out.")
         other = shapes.geom_type.notna() & (shapes.geom_type != "Point")
         if other.any():
             raise InputError(f"points holds other shapes in rows {listing(index[other])}. Use their .centroid.")
         return shapes.bounds.to_numpy()[:, :2], index, own or crs
     if isinstance(points, pd.DataFrame):
-        try:
-            x, y, is_lonlat = find_coordinates(points)
-        except InputError as error:
-            if points.shape[1] != 2:
-                raise InputError(
-                    f"Cannot tell which of {listing(points.columns, 30)} are the coordinates of the points. "
-                    "Pass just those two columns, x or longitude first."
-                ) from error
-        else:
-            points, crs = points[[x, y]], crs or (as_crs("EPSG:4326") if is_lonlat else None)
+        if named := named_coordinates(points.columns):
+            x, y, is_lonlat = named
+            points, crs = points[[x, y]], crs or (lonlat_crs() if is_lonlat else None)
+        elif points.shape[1] != 2:
+            raise InputError(
+                f"Cannot tell which of {listing(points.columns, 30)} are the coordinates of the points. "
+                "Pass just those two columns, x or longitude first."
+            )
     try:
         xy = np.asarray(points, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"points must hold numbers: {error}.") from error
     if xy.ndim != 2 or xy.shape[1] != 2:
         raise InputError(f"points must have shape (n, 2), with x or longitude first, not {xy.shape}.")
-    if crs is not None and crs.is_geographic and (np.abs(xy[:, 1]) > 90).any():
+    if is_geographic(crs) and (beyond := beyond_the_poles(xy[:, 1])).any():
         raise InputError(
-            f"points has latitudes beyond ±90 in rows {listing(np.flatnonzero(np.abs(xy[:, 1]) > 90))}. "
+            f"points has latitudes beyond ±90 in rows {listing(np.flatnonzero(beyond))}. "
             "Longitude comes first: are the columns swapped? If they are not degrees, give their crs."
         )
     return xy, pd.RangeIndex(len(xy)) if index is None else index, crs
 
 
-def _positions(raster: xr.Dataset, xy: Floats, crs: pyproj.CRS | None) -> tuple[tuple[Hashable, ...], Floats]:
-    """The grid's two dimensions, and each point's fractional index along them, shape (n, 2)."""
-    names = horizontal_axes(raster)
-    x, y = (raster.variables[name] for name in names)
-    dims = tuple(dict.fromkeys((*y.dims, *x.dims)))
-    if len(dims) != 2 or min(raster.sizes[dim] for dim in dims) < 2:
-        raise InputError(f"The raster's {listing(names)} must span a grid of at least 2 × 2 cells to be sampled.")
-    geographic = crs is not None and crs.is_geographic
-    xy = np.where(np.isfinite(xy), xy, np.nan) / [unit_factor(x, crs), unit_factor(y, crs)]
-    if x.ndim == y.ndim == 1:
-        rows = axis_positions(y.values, xy[:, 1], names[1], longitude=False)
-        return dims, np.column_stack([rows, axis_positions(x.values, xy[:, 0], names[0], longitude=geographic)])
-    sizes = {dim: raster.sizes[dim] for dim in dims}
-    centres = np.stack([decoded(v.to_base_variable().set_dims(sizes).values, v.attrs) for v in (x, y)], axis=-1)
-    return dims, curved_positions(centres.astype(float), xy, geographic=geographic)
-
-
-def _methods(fields: dict[Hashable, xr.Variable], method: Any) -> dict[Hashable, str]:
+def _methods(fields: dict[Hashable, xr.Variable], method: str | Mapping[Any, str] | None) -> dict[Hashable, str]:
+    """How each variable is to be sampled: as the user asks, or else as suits its values."""
     methods = {name: "nearest" if _holds_classes(field) else "bilinear" for name, field in fields.items()}
     if method is not None:
         methods.update(method if isinstance(method, Mapping) else dict.fromkeys(fields, method))
@@ -174,8 +161,9 @@ def _steps(
 
 
 def _match_times(raster: xr.Dataset, dim: Hashable, times: pd.Index) -> Ints:
+    """The step along `dim` that each time is on, or within the bounds of; -1 if it is missing or out of range."""
     axis = raster.indexes[dim]
-    bounds = raster[dim].attrs.get("bounds", raster[dim].encoding.get("bounds"))
+    bounds = bounds_name(raster.variables[dim])
     try:
         if axis.dtype.kind == "M":
             if times.dtype.kind in "iuf":
@@ -206,7 +194,7 @@ def _match_times(raster: xr.Dataset, dim: Hashable, times: pd.Index) -> Ints:
     return np.asarray(steps)
 
 
-def _sample(name: Hashable, field: xr.Variable, layers: Ints, positions: Floats, *, bilinear: bool) -> Any:
+def _sample(name: Hashable, field: xr.Variable, layers: Ints, positions: Floats, *, bilinear: bool) -> pd.Series:
     """Sample a (row, column) or (step, row, column) variable. A position past the last column wraps to the first."""
     inside = np.flatnonzero(np.isfinite(positions).all(axis=1) & (layers >= 0))
     at, layers, shape = positions[inside], layers[inside], field.shape[-2:]

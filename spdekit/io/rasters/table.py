@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
-from spdekit.geo.axes import as_dataset, decoded, find_axes, horizontal_axes, in_degrees, is_raster, unit_factor
-from spdekit.geo.crs import as_crs, crs_of, grid_mappings, spatial_ref
-from spdekit.io.rasters.sampling import sample_raster
+from spdekit.geo.axes import as_dataset, bounds_name, find_axes, horizontal_axes, unit_factor
+from spdekit.geo.crs import crs_of, crs_of_variables, grid_mappings, same_crs, spatial_ref
+from spdekit.geo.decoding import decoded
 
 if TYPE_CHECKING:
-    import pyproj
     import xarray as xr
+    from numpy.typing import ArrayLike
 
-__all__ = ["RasterTable", "is_raster", "sample_raster"]
+    from spdekit.typing import Raster
 
 
 class RasterTable:
@@ -36,37 +38,56 @@ class RasterTable:
 
     Attributes
     ----------
-    size : int
-        The number of cells.
+    dataset : xarray.Dataset
+    sources : dict
+        The name of the raster's variable behind each column.
+    dims, shape : tuple
+        The dimensions that the cells span, and their lengths.
     crs : pyproj.CRS or None
         The CRS of the table's coordinate columns. It is the raster's own, unless these are the
         longitudes and latitudes that come with a projected grid.
     """
 
-    def __init__(
-        self, raster: xr.Dataset | xr.DataArray, columns: Sequence[str], *, coordinates: Sequence[tuple[str, str]] = ()
-    ) -> None:
+    def __init__(self, raster: Raster, columns: Sequence[str], *, coordinates: Sequence[tuple[str, str]] = ()) -> None:
         self.dataset = dataset = as_dataset(raster)
         self._grid_crs = crs_of(dataset)
         self.sources, pairs = _resolve(dataset, columns, coordinates)
-        systems = [_pair_crs(dataset, pair, self._grid_crs) for pair in pairs] or [self._grid_crs]
-        if any(crs != systems[0] for crs in systems):
+        systems = [crs_of_variables(dataset, pair, self._grid_crs) for pair in pairs] or [self._grid_crs]
+        if not all(same_crs(crs, systems[0]) for crs in systems):
             raise InputError(f"The raster's coordinates {listing(pairs)} are in different CRSs. Keep one pair.")
         self.crs = systems[0]
-        self.factors = {name: unit_factor(dataset.variables[name], self.crs) for pair in pairs for name in pair}
+        self._factors = {name: unit_factor(dataset.variables[name], self.crs) for pair in pairs for name in pair}
         self.dims = _dimensions(dataset, list(self.sources.values()))
         self.shape = tuple(dataset.sizes[dim] for dim in self.dims)
-        self.size = math.prod(self.shape)
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return math.prod(self.shape)
+
+    def window(self, variables: Mapping[str, xr.Variable], sizes: Mapping[Hashable, int]) -> RasterTable:
+        """The table of a block of the raster, given the `variables` as cut to it and the `sizes` of its dimensions.
+
+        The axes, units and CRS remain those of the whole, since a block may be too small to show them. A column whose
+        variable is not given is left out.
+        """
+        import xarray as xr
+
+        block = copy.copy(self)
+        block.dataset = xr.Dataset(coords=xr.Coordinates(variables, indexes={}))
+        block.dims, block.shape = tuple(sizes), tuple(sizes.values())
+        return block
 
     def table(self, start: int, stop: int) -> pd.DataFrame:
         """The cells `start` to `stop` (exclusive, and at most `size`), indexed by their flat number."""
         start, stop, _ = slice(start, stop).indices(self.size)
         stop = max(start, stop)
         blocks = list(_blocks(self.shape, start, stop))
-        data = {column: self._read(name, blocks) for column, name in self.sources.items()}
+        held = self.dataset.variables
+        data = {column: self._read(name, blocks) for column, name in self.sources.items() if name in held}
         return pd.DataFrame(data, index=pd.RangeIndex(start, stop), copy=False)
 
-    def wrap(self, fields: Mapping[str, Any], attrs: Mapping[str, Any] | None = None) -> xr.Dataset:
+    def wrap(self, fields: Mapping[str, ArrayLike], attrs: Mapping[str, object] | None = None) -> xr.Dataset:
         """A Dataset of `fields`, each with `size` values, on the raster's coordinates and in its CRS."""
         import xarray as xr
 
@@ -93,16 +114,18 @@ class RasterTable:
         }
         return xr.Dataset(variables, coords=coords, attrs=dict(attrs or {}))
 
-    def _read(self, name: str, blocks: list[tuple[slice, ...]]) -> Any:
+    def _read(self, name: str, blocks: list[tuple[slice, ...]]) -> Floats | pd.api.extensions.ExtensionArray:
+        """A variable's decoded value in each cell of the blocks. Coordinates come in the unit of the CRS."""
         variable = self.dataset.variables[name]
         if isinstance(variable.dtype, pd.api.extensions.ExtensionDtype):  # categories, or dates with a zone
             positions = type(variable.to_base_variable())(variable.dims, np.arange(variable.size))
             return pd.array(variable.to_index()).take(self._flatten(positions, blocks))
         values = decoded(self._flatten(variable, blocks), variable.attrs)
-        factor = self.factors.get(name, 1.0)
+        factor = self._factors.get(name, 1.0)
         return values if factor == 1.0 else values.astype(float) * factor
 
-    def _flatten(self, variable: xr.Variable, blocks: list[tuple[slice, ...]]) -> Any:
+    def _flatten(self, variable: xr.Variable, blocks: list[tuple[slice, ...]]) -> Floats:
+        """A stored value for each cell of the blocks, repeated along the dimensions that the variable lacks."""
         pieces = []
         for block in blocks:
             window = dict(zip(self.dims, block, strict=True))
@@ -155,24 +178,9 @@ def _resolve(
     return sources, pairs
 
 
-def _pair_crs(raster: xr.Dataset, pair: tuple[str, str], crs: pyproj.CRS | None) -> pyproj.CRS | None:
-    """The CRS of two coordinate variables, given that of the grid."""
-    axes = find_axes(raster)
-    if axes is None or set(pair) == set(axes):
-        return crs
-    if not all(in_degrees(raster, pair[k], k) for k in (0, 1)):
-        # Lengths that come with a grid of longitudes and latitudes are in some other CRS, which the raster omits.
-        lengths = crs is not None and crs.is_geographic and any(abs(raster[name]).max() > 360 for name in pair)
-        return None if lengths else crs
-    base = None if crs is None else crs.geodetic_crs
-    if base is not None and base.is_derived:  # a rotated pole
-        base = base.source_crs
-    return base or as_crs("EPSG:4326")
-
-
 def _dimensions(raster: xr.Dataset, needed: list[str]) -> tuple[Hashable, ...]:
     """The dimensions of the cells, in the order of the raster's own variables."""
-    bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in raster.variables.values()}
+    bounds = {bounds_name(v) for v in raster.variables.values()}
     everything = [name for name in raster.variables if name not in bounds]
     dims = list(dict.fromkeys(dim for name in needed or everything for dim in raster.variables[name].dims))
     for name in (*needed, *raster.data_vars, *raster.coords):

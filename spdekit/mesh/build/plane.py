@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -12,8 +12,9 @@ from scipy.spatial import KDTree
 from spdekit.common.arrays import Bools, Floats
 from spdekit.common.notices import warn
 from spdekit.errors import InputError, listing
-from spdekit.geo.coordinates import as_points
-from spdekit.mesh.base import MAX_VERTICES
+from spdekit.geo.coordinates import Geometries, as_points
+from spdekit.geo.degrees import might_be_degrees
+from spdekit.mesh.base import MAX_VERTICES, basis_of
 from spdekit.mesh.build.cleaning import DRIFT, clean_lines, nearest_on, node, repaired, valid_area
 from spdekit.mesh.build.fill import EdgeLimits, refine, seeds_in, subdivide
 from spdekit.mesh.build.frame import Frame
@@ -25,20 +26,28 @@ from spdekit.mesh.build.unsnap import restore_mesh, restore_shape
 from spdekit.mesh.build.zones import Zones, make_zones, simplified_boundary, widened
 from spdekit.mesh.plane import TriangleMesh
 
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    import pyproj
+    from numpy.typing import ArrayLike
+
+    from spdekit.typing import CRSLike, PointsLike, ShapesLike
+
 # Undoing the snapping moves vertices slightly, so the limits are met with a little to spare.
 _EDGE_MARGIN, _ANGLE_MARGIN = 0.995, 0.3
 
 
 def mesh_2d(
-    points: Any = None,
+    points: PointsLike | None = None,
     *,
-    boundary: Any = None,
-    interior: Any = None,
-    max_edge: Any = None,
-    offset: Any = None,
+    boundary: ShapesLike | ArrayLike | None = None,
+    interior: ShapesLike | ArrayLike | None = None,
+    max_edge: float | Sequence[float | None] | None = None,
+    offset: float | Sequence[float | None] | None = None,
     cutoff: float | None = None,
     min_angle: float = 21,
-    crs: Any = None,
+    crs: CRSLike | None = None,
 ) -> TriangleMesh:
     """Triangulate a planar region, with a fine inner zone and a coarse extension around it.
 
@@ -98,18 +107,22 @@ def mesh_2d(
 
 
 def _build(
-    region: Any,
-    lines: Floats,
+    region: shapely.Geometry | None,
+    lines: Geometries,
     data: Floats,
     given: Floats,
     sizes: Sizes,
     frame: Frame,
     min_angle: float,
-    crs: Any,
+    crs: pyproj.CRS | None,
     *,
     is_users: bool,
 ) -> TriangleMesh:
-    """Mesh the simplified region, widening it and starting again if that leaves a data point outside."""
+    """Mesh the simplified region, widening it and starting again if that leaves a data point outside.
+
+    `given` holds every input coordinate, for vertices to be moved back to after snapping. `is_users` says whether the
+    region is the user's boundary, whose simplification deserves a warning, and not the hull of the points.
+    """
     core = None if region is None else simplified_boundary(region, sizes, frame)
     content = shapely.get_coordinates(convex_hull(frame.snapped(given)))
     at_risk = core is not None and not sizes.outer_offset and len(data) > 0
@@ -119,7 +132,7 @@ def _build(
         made = _triangulate(zones, lines, data, sizes, frame, min_angle)
         vertices, triangles = restore_mesh(made, given, None if core is None else domain, lines, frame)
         mesh = TriangleMesh(vertices, triangles, crs=crs, domain=domain.geoms[0] if len(domain.geoms) == 1 else domain)
-        stray = data[mesh._locator.find(data)[0] < 0] if at_risk else data[:0]
+        stray = data[~basis_of(mesh).contains(data)] if at_risk else data[:0]
         if not len(stray):
             if is_users:
                 _warn_if_changed(region, core, sizes, frame)
@@ -141,18 +154,18 @@ def _check_angle(min_angle: Any) -> float:
     return angle
 
 
-def _warn_if_degrees(points: Any, data: Floats, crs: Any) -> None:
-    names = [str(name).lower() for name in getattr(points, "columns", ())]
-    named = len(names) == 2 and {name[:3] for name in names} in ({"lon", "lat"}, {"lng", "lat"})
-    if named and crs is None and (np.abs(data) <= 360).all():
+def _warn_if_degrees(points: object, data: Floats, crs: pyproj.CRS | None) -> None:
+    names = list(getattr(points, "columns", ()))
+    if crs is None and might_be_degrees(names, data):
         warn(
             "degrees",
-            f"The columns {listing(points.columns)} look like degrees, which a planar mesh takes for lengths. Project "
+            f"The columns {listing(names)} look like degrees, which a planar mesh takes for lengths. Project "
             "them, or use mesh_sphere. If that is meant, pass points.to_numpy().",
         )
 
 
-def _read_region(boundary: Any, crs: Any) -> Any:
+def _read_region(boundary: Any, crs: pyproj.CRS | None) -> shapely.Geometry:
+    """The boundary as one valid area."""
     polygons = as_polygons(boundary, crs)
     valid = shapely.is_valid(polygons)
     broken, mended = polygons[~valid], repaired(polygons[~valid])
@@ -169,13 +182,14 @@ def _read_region(boundary: Any, crs: Any) -> Any:
     return region
 
 
-def _frame_for(hull: Any, sizes: Sizes) -> Frame:
+def _frame_for(hull: shapely.Geometry, sizes: Sizes) -> Frame:
+    """The working coordinates: wide enough for the extension, and fine enough for the smallest length asked for."""
     offsets = [width for width in (sizes.inner_offset, sizes.outer_offset) if width]
     detail = min(sizes.line_cutoff, sizes.point_cutoff, sizes.inner_edge / 2, *offsets)
     return Frame.around(shapely.get_coordinates(hull), diameter_of(hull) + 2 * sum(offsets), detail)
 
 
-def _require_inside(region: Any, data: Floats, margin: float, frame: Frame) -> None:
+def _require_inside(region: shapely.Geometry, data: Floats, margin: float, frame: Frame) -> None:
     # Coordinates that went through a file or a projection are seldom exactly on the boundary.
     lost = np.flatnonzero(_outside(region, data, margin + max(frame.noise, 1e-9) * frame.scale))
     if len(lost):
@@ -185,15 +199,15 @@ def _require_inside(region: Any, data: Floats, margin: float, frame: Frame) -> N
         )
 
 
-def _outside(area: Any, points: Floats, tolerance: float) -> Bools:
+def _outside(area: shapely.Geometry, points: Floats, tolerance: float) -> Bools:
     shapely.prepare(area)
     outside = ~shapely.intersects_xy(area, *points.T)
     outside[outside] = ~shapely.dwithin(area, shapely.points(points[outside]), tolerance)
     return outside
 
 
-def _warn_if_changed(region: Any, core: Any, sizes: Sizes, frame: Frame) -> None:
-    """Warn of lost parts and holes and of real movement, but not of fewer vertices along a smooth curve.
+def _warn_if_changed(region: shapely.Geometry, core: shapely.Geometry, sizes: Sizes, frame: Frame) -> None:
+    """Warn if simplifying the boundary moved it or lost holes or islands, but not if it only thinned a smooth curve.
 
     Any real coast has detail below the default cutoff, so then only a change that the triangles could show counts.
     """
@@ -217,8 +231,9 @@ def _warn_if_changed(region: Any, core: Any, sizes: Sizes, frame: Frame) -> None
 
 
 def _triangulate(
-    zones: Zones, lines: Floats, data: Floats, sizes: Sizes, frame: Frame, min_angle: float
+    zones: Zones, lines: Geometries, data: Floats, sizes: Sizes, frame: Frame, min_angle: float
 ) -> Triangulation:
+    """Split the outlines and lines into edges, add the data and seed points between them, and refine the triangles."""
     outlines = shapely.boundary(np.array(zones.outlined, dtype=object))
     linework = _with_lines(outlines, lines, zones.whole, sizes, frame) if len(lines) else outlines
     free, on_lines = _data_vertices(data, linework, sizes, frame)
@@ -240,7 +255,9 @@ def _triangulate(
     return refine(np.vstack([corners, free]), np.vstack(seeds), segments, holes, limits, angle)
 
 
-def _with_lines(outlines: Floats, lines: Floats, whole: Any, sizes: Sizes, frame: Frame) -> Floats:
+def _with_lines(
+    outlines: Geometries, lines: Geometries, whole: shapely.Geometry, sizes: Sizes, frame: Frame
+) -> Geometries:
     """The outlines together with the interior lines, cleaned and without whatever lies outside the mesh."""
     cutoff = frame.length(sizes.line_cutoff)
     cleaned = clean_lines(frame.snapped_shapes(lines), outlines, cutoff, frame)
@@ -260,7 +277,7 @@ def _with_lines(outlines: Floats, lines: Floats, whole: Any, sizes: Sizes, frame
     return pieces[~outside]
 
 
-def _data_vertices(data: Floats, linework: Floats, sizes: Sizes, frame: Frame) -> tuple[Floats, Floats]:
+def _data_vertices(data: Floats, linework: Geometries, sizes: Sizes, frame: Frame) -> tuple[Floats, Floats]:
     """The data points that become vertices, snapped: those clear of all lines, and those exactly on one."""
     scaled = frame.scaled(data)
     snapped = frame.snap(scaled)

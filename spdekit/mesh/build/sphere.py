@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from itertools import pairwise
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spdekit.common.arguments import as_count
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
+from spdekit.geo.areas import cap_area
 from spdekit.geo.coordinates import as_geometries, point_coordinates, require_finite
 from spdekit.geo.crs import crs_of
-from spdekit.geo.lonlat import arc, as_vectors, local_frame, normalised, to_vectors
+from spdekit.geo.lonlat import EARTH_RADIUS, arc, as_vectors, enclosing_cap, local_frame, to_vectors
 from spdekit.mesh.base import MAX_VERTICES
 from spdekit.mesh.sphere import SphereMesh
+
+if TYPE_CHECKING:
+    from spdekit.typing import PointsLike
 
 MAX_REFINED_VERTICES = 2_000_000
 _DEFAULT_SUBDIVISIONS = 16
@@ -27,11 +31,11 @@ _VERTICES_PER_SQUARE_EDGE = 2.5
 def mesh_sphere(
     subdivisions: int | None = None,
     *,
-    points: Any = None,
+    points: PointsLike | None = None,
     max_edge: float | tuple[float, float] | None = None,
     offset: float | None = None,
     cutoff: float | None = None,
-    radius: float = 6371.0,
+    radius: float = EARTH_RADIUS,
 ) -> SphereMesh:
     """A mesh on the sphere: nearly uniform, or refined around points with no angle below 25°.
 
@@ -86,7 +90,11 @@ def icosahedron(k: int) -> tuple[Floats, Ints]:
 
 
 def _strip(upper: Floats, lower: Floats, first: int) -> Ints:
-    """Join two circles of vertices, given in turns: each edge takes the other circle's vertex nearest its middle."""
+    """The triangles between two circles of latitude, whose vertices are numbered from `first`.
+
+    `upper` and `lower` are longitudes, as fractions of a turn. Each edge along one circle forms a triangle with the
+    vertex of the other that is nearest its middle.
+    """
     triangles = []
     for ring, other, start, other_start, order in (
         (upper, lower, first, first + len(upper), [1, 0, 2]),
@@ -127,15 +135,16 @@ def _around(sites: Floats, edges: tuple[float, ...], offset: Any, cutoff: Any, r
         raise InputError(f"offset must be one finite number, not {offset!r}.")
     else:
         reach = float(offset) / radius if float(offset) >= 0 else -float(offset) * diameter
+    # A cap that would cover most of the globe gives way to a closed mesh.
     rim = extent + max(reach, inner / 2)
     regional &= rim < 0.8 * np.pi and extent < 0.55 * np.pi
     finest = max(_FINEST * (rim if regional else np.pi), 1e-9)
     if regional:
-        _check_size(_vertex_count(_cap_area(rim), inner), MAX_REFINED_VERTICES, radius)
+        _check_size(_vertex_count(cap_area(rim), inner), MAX_REFINED_VERTICES, radius)
     else:
         # Discs of the fine zone's reach, about sites that are as far apart, roughly make up its area.
         apart = max(reach, inner)
-        fine = min(len(thin(sites, np.full(len(sites), min(apart, 2)))) * _cap_area(apart), _cap_area(rim))
+        fine = min(len(thin(sites, np.full(len(sites), min(apart, 2)))) * cap_area(apart), cap_area(rim))
         _check_size(_vertex_count(fine, inner) + _vertex_count(4 * np.pi, outer), MAX_REFINED_VERTICES, radius)
     if inner < 2 * finest:
         raise InputError(
@@ -151,22 +160,6 @@ def _around(sites: Floats, edges: tuple[float, ...], offset: Any, cutoff: Any, r
         vertices, triangles = refine_cap(seeds @ frame.T, rim, inner)
         return np.vstack([seeds, vertices[len(seeds) :] @ frame]), triangles
     return refine_globe(seeds, icosahedron(2)[0], sites, reach, inner, outer)
-
-
-def enclosing_cap(sites: Floats) -> tuple[Floats, float]:
-    """The centre and angular radius of a cap that holds the sites; nearly the least, if within a hemisphere."""
-    sample = sites[:: 1 + len(sites) // 5000] - sites[0]
-    # The centre of the least ball is the limit of ever shorter steps towards the furthest point.
-    centre, squares = np.zeros(3), (sample**2).sum(axis=1)
-    for step in range(2, 400):
-        centre += (sample[(squares - 2 * sample @ centre).argmax()] - centre) / step
-    centre += sites[0]
-    centre = normalised(centre) if np.linalg.norm(centre) > 1e-6 else sites[0]
-    return centre, float(arc(sites, centre).max())
-
-
-def _cap_area(angle: float) -> float:
-    return float(4 * np.pi * np.sin(min(angle, np.pi) / 2) ** 2)
 
 
 def _vertex_count(area: float, edge: float) -> float:
@@ -204,7 +197,7 @@ def _subdivisions(value: Any) -> int:
 
 
 def _edges(max_edge: Any, radius: float) -> tuple[float, ...]:
-    """None, one or two angles."""
+    """`max_edge` in radians: an empty tuple, one angle, or the inner and the outer."""
     if max_edge is None:
         return ()
     lengths = list(max_edge) if isinstance(max_edge, tuple | list) or np.ndim(max_edge) == 1 else [max_edge]

@@ -3,54 +3,61 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Floats, Ints
 from spdekit.design.expressions import as_numbers, check_columns
 from spdekit.design.table import Table
 from spdekit.errors import InputError, listing
-from spdekit.geo.axes import as_dataset
-from spdekit.io.rasters.table import RasterTable, is_raster
+from spdekit.io.rasters.table import RasterTable
+from spdekit.posterior.predict.new_data import NewData
 from spdekit.posterior.predict.targets import Target
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Annotated(Target):
-    """Attach every value before reading any rows: on a raster, one with a further dimension adds cells.
+    """A target to which values can be attached, to be read back a chunk at a time beside the rows.
+
+    Attach all of them before reading any rows: on a raster, a value with a further dimension adds cells.
 
     Attributes
     ----------
-    dataset : xarray.Dataset or None
-        The raster with what was attached, or None for a table.
+    pairs : list of (str, str)
+        The columns that the formula uses as map coordinates.
     """
 
-    def __init__(self, specification: Specification, new: Any, scale: str, part: Any) -> None:
+    def __init__(self, specification: Specification, new: Any, scale: str, part: str | None) -> None:
         super().__init__(specification, new, scale, None, part)
-        self.dataset: Any = as_dataset(new) if is_raster(new) else None
         self.pairs = specification.design.coordinates(self.predictor, None)
         self._fitted = new is None and specification.stack is None
-        self._attached: dict[str, Any] = {}
+        # One number for all rows, a table's column, or None for a variable that was added to the raster.
+        self._attached: dict[str, float | pd.Series | None] = {}
 
     @property
-    def frame(self) -> pd.DataFrame:
-        return self._table.data
+    def dataset(self) -> xr.Dataset | None:
+        """The raster with what was attached, or None for a table."""
+        return None if self.new.raster is None else self.new.raster.dataset
 
     def attach(self, given: Any, argument: str) -> str:
         """Add a number, a column or variable by its name, or a value for each row. Returns the key to read it by."""
-        key = f"_spdekit_{argument}{len(self._attached)}"
+        key, source = f"_spdekit_{argument}{len(self._attached)}", self.new.source
         if isinstance(given, Real):
             if np.isnan(float(given)):
                 raise InputError(f"{argument} is NaN. Give a number.")
             self._attached[key] = float(given)
-        elif self._raster is None:
-            self._attached[key] = self._column(given, argument)
+        elif isinstance(source, Table):
+            self._attached[key] = self._column(source.data, given, argument)
         else:
-            self._attached[key], self.dataset = None, self.dataset.assign({key: self._variable(given, argument)})
-            self._raster = RasterTable(self.dataset, [*self._raster.sources, key], coordinates=self.pairs)
-            self.size = self._raster.size
+            dataset = source.dataset.assign({key: _variable(source, given, argument)})
+            self._attached[key] = None
+            self.new = NewData(RasterTable(dataset, [*source.sources, key], coordinates=self.pairs))
         return key
 
     def read(self, key: str, positions: Ints, table: Table) -> pd.Series:
@@ -61,10 +68,11 @@ class Annotated(Target):
         return table.data[key] if values is None else values.iloc[positions]
 
     def numbers(self, key: str, positions: Ints, table: Table, argument: str) -> Floats:
+        """As `read`, for values that must be numbers. An error calls them `argument`."""
         return as_numbers(self.read(key, positions, table).rename(argument), argument)
 
-    def _column(self, given: Any, argument: str) -> pd.Series:
-        frame = self.frame
+    def _column(self, frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
+        """What was given, as a value for each row of the table."""
         if isinstance(given, str):
             if self._fitted and given not in frame.columns:
                 raise InputError(f"{argument}={given!r} is not a column that the fit kept. Pass your table as new.")
@@ -80,35 +88,37 @@ class Annotated(Target):
             return given.reindex(frame.index)
         return pd.Series(_array(given, (len(frame),), argument))
 
-    def _variable(self, given: Any, argument: str) -> Any:
-        import xarray as xr
 
-        if isinstance(given, str):
-            if given not in {*self.dataset.variables, *self.dataset.dims}:
-                dates, _, component = given.rpartition(".")
-                if dates in self.dataset.variables:  # xarray's own spelling, as in "time.year"
-                    found = getattr(getattr(self.dataset[dates], "dt", None), component, None)
-                    if isinstance(found, xr.DataArray):
-                        return found.variable.to_base_variable()
-                known = [name for name in self.dataset.variables if not str(name).startswith("_spdekit")]
-                raise InputError(f"{argument}={given!r} is not in the raster, which has {listing(known, 20)}.")
-            return self.dataset[given].variable.to_base_variable()
-        if isinstance(given, xr.Variable):
-            return given
-        if isinstance(given, xr.DataArray):
-            try:
-                xr.align(self.dataset, given, join="exact", copy=False)
-                matches = set(given.dims) <= set(self.dataset.dims)
-            except ValueError:
-                matches = False
-            if not matches:
-                raise InputError(f"{argument} is not on the raster's coordinates. Put it there with reindex_like.")
-            return given.variable.to_base_variable()
-        cells: Any = self._raster
-        return xr.Variable(cells.dims, _array(given, cells.shape, argument))
+def _variable(cells: RasterTable, given: Any, argument: str) -> xr.Variable:
+    """What was given, as a variable along some dimensions of the raster."""
+    import xarray as xr
+
+    dataset = cells.dataset
+    if isinstance(given, str):
+        if given not in {*dataset.variables, *dataset.dims}:
+            dates, _, component = given.rpartition(".")
+            if dates in dataset.variables:  # xarray's own spelling, as in "time.year"
+                found = getattr(getattr(dataset[dates], "dt", None), component, None)
+                if isinstance(found, xr.DataArray):
+                    return found.variable.to_base_variable()
+            known = [name for name in dataset.variables if not str(name).startswith("_spdekit")]
+            raise InputError(f"{argument}={given!r} is not in the raster, which has {listing(known, 20)}.")
+        return dataset[given].variable.to_base_variable()
+    if isinstance(given, xr.Variable):
+        return given
+    if isinstance(given, xr.DataArray):
+        try:
+            xr.align(dataset, given, join="exact", copy=False)
+            matches = set(given.dims) <= set(dataset.dims)
+        except ValueError:
+            matches = False
+        if not matches:
+            raise InputError(f"{argument} is not on the raster's coordinates. Put it there with reindex_like.")
+        return given.variable.to_base_variable()
+    return xr.Variable(cells.dims, _array(given, cells.shape, argument))
 
 
-def _array(given: Any, shape: tuple[int, ...], argument: str) -> Any:
+def _array(given: Any, shape: tuple[int, ...], argument: str) -> NDArray[Any]:
     values = np.ma.filled(given.astype(float), np.nan) if np.ma.isMaskedArray(given) else np.asarray(given)
     if values.shape != shape:
         found = f"the shape {values.shape}" if values.ndim else repr(given)

@@ -12,7 +12,7 @@ from spdekit.design.design import Design, Predictor, Terms
 from spdekit.design.formula import Call
 from spdekit.errors import InputError, listing
 from spdekit.mesh import Mesh, basis_of
-from spdekit.posterior.predict.targets import INSIDE
+from spdekit.posterior.predict.new_data import INSIDE
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,7 +29,7 @@ class Layout(NamedTuple):
 
 
 def mesh_term(design: Design, predictor: Predictor, terms: Terms) -> tuple[Call, Mesh]:
-    """The first term on a surface, or else on a line."""
+    """The term whose mesh a grid covers, and that mesh: the first on a surface, or else the first on a line."""
     found = [(call, design.support(call.name).mesh) for call in predictor.calls(terms)]
     located = [(call, mesh) for call, mesh in found if mesh is not None and not call.direct]
     if not located:
@@ -48,10 +48,10 @@ def model_grid(
     layout: Layout,
     available: Collection[str] = (),
 ) -> tuple[xr.Dataset, list[str]]:
-    """A raster over the inner domain, for some terms of the likelihood `key`.
+    """A raster over the mesh's inner domain on which to predict some terms of the likelihood `key`.
 
     A number in `at` is a constant covariate, and a sequence a further dimension. Any other covariate must be among
-    those that the caller has `available`. They are listed beside the raster, for the caller to fill in.
+    those that the caller has `available`. Their names are returned with the raster, for the caller to fill in.
     """
     design, predictor, at = specification.design, specification.predictors[key], at or {}
     terms = predictor.select(terms)

@@ -1,18 +1,17 @@
 """Prediction on a Dask-backed raster, as a graph with one task for each chunk.
 
-A first task settles what the chunks share: the new levels and times, and the covariances between effects. It reads only
-variables that are not Dask arrays, which are usually the coordinates. A chunk that needs more conditions again by
-itself, so the first task saves time and never changes the answer.
+A first task does the work that the chunks share: it extends the posterior to new levels and times, and computes the
+covariances between effects. It reads only variables that are not Dask arrays, which are usually the coordinates. A
+chunk that needs more than that computes it for itself, so the first task saves time and never changes the answer.
 """
 
 from __future__ import annotations
 
-import copy
 import sys
 import uuid
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,54 +21,46 @@ from spdekit.design.design import Predictor
 from spdekit.design.formula import Call
 from spdekit.design.table import Table
 from spdekit.errors import SpdekitWarning
-from spdekit.io.rasters.table import RasterTable, is_raster
+from spdekit.geo.axes import is_raster
+from spdekit.io.rasters.table import RasterTable
 from spdekit.linalg.products import pairs
 from spdekit.posterior.marginals.components import COLUMNS, probabilities
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.predict import prediction
 from spdekit.posterior.predict.targets import Tally, Target
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
 ROWS = 500_000  # cells at a time in the first task
 
 
-def is_lazy(new: Any) -> bool:
+def is_lazy(new: object) -> bool:
     """Whether `new` is a raster that holds a Dask array. Never imports Dask."""
     dask = sys.modules.get("dask")
     return dask is not None and is_raster(new) and dask.is_dask_collection(new)
 
 
-class RasterWindow(RasterTable):
-    """Some variables of a raster, read as it reads them: what its axes and units are is decided once, on the whole."""
-
-    def __init__(self, whole: RasterTable, variables: Mapping[str, Any], sizes: Mapping[Hashable, int]) -> None:
-        import xarray as xr
-
-        self.dataset = xr.Dataset(coords=xr.Coordinates(variables, indexes={}))
-        self.sources = {column: name for column, name in whole.sources.items() if name in variables}
-        self.factors, self.crs = whole.factors, whole.crs
-        self.dims, self.shape = tuple(sizes), tuple(sizes.values())
-        self.size = int(np.prod(self.shape))
-
-
 @dataclass(frozen=True, eq=False)
 class Job:
-    """All that a task needs but the Dask arrays. `cells` has the other variables, and `lazy` names these."""
+    """All that a task needs except the Dask arrays, which reach it through the graph."""
 
     posterior: Posterior
     target: Target
-    cells: RasterWindow
-    sources: dict[str, str]  # the variable behind each column
-    lazy: dict[str, tuple[Any, dict[Any, Any]]]  # dimensions and attributes
+    cells: RasterTable  # the whole raster, with only the variables that are not Dask arrays
+    lazy: dict[str, tuple[tuple[Hashable, ...], dict[Any, Any]]]  # the dimensions and attributes of those that are
     level: float
     warned: dict[str, object] = field(default_factory=dict)
 
-    def behind(self, call: Call) -> set[str]:
-        """The variables that locate a row in an effect."""
+    def locating(self, call: Call) -> set[str]:
+        """The names of the raster's variables that say where a cell lies in the effect of `call`."""
         columns = {column for expression in call.locators for column in expression.columns}
-        return {self.sources[key] for c in columns for key in (c, f"{c}.x", f"{c}.y") if key in self.sources}
+        sources = self.cells.sources
+        return {sources[key] for c in columns for key in (c, f"{c}.x", f"{c}.y") if key in sources}
 
     def tables(self, varying: Collection[str]) -> Iterator[Table]:
-        """The cells, but only the first along a dimension that none of these variables has."""
+        """Cells that show every value of the `varying` variables. Along other dimensions, the first is enough."""
         variables = self.cells.dataset.variables
         spanned = {dim for name in varying for dim in variables[name].dims}
         sizes = {dim: n if dim in spanned else 1 for dim, n in zip(self.cells.dims, self.cells.shape, strict=True)}
@@ -77,15 +68,14 @@ class Job:
         for start in range(0, cells.size, ROWS):
             yield Table(cells.table(start, start + ROWS), crs=cells.crs, raster=True)
 
-    def window(self, cuts: Mapping[Hashable, slice], loaded: Mapping[str, Any]) -> RasterWindow:
+    def window(self, cuts: Mapping[Hashable, slice], loaded: Mapping[str, xr.Variable]) -> RasterTable:
+        """A block of the raster, joined by the `loaded` parts of the Dask arrays that lie in it."""
         held = {str(name): v.isel(cuts, missing_dims="ignore") for name, v in self.cells.dataset.variables.items()}
-        whole = copy.copy(self.cells)
-        whole.sources = self.sources
-        return RasterWindow(whole, {**held, **loaded}, {dim: cut.stop - cut.start for dim, cut in cuts.items()})
+        return self.cells.window({**held, **loaded}, {dim: cut.stop - cut.start for dim, cut in cuts.items()})
 
     def warn_once(self, kind: str, message: str) -> None:
-        """Once in each process. A worker's warnings go unseen unless they are sent to its client."""
-        mine = object()
+        """Warn only once in each process. A Dask worker sends the warning to its client, where it can be seen."""
+        mine = object()  # setdefault is atomic, so of several threads only one gets its own marker back
         if self.warned.setdefault(message, mine) is not mine:
             return
         distributed = sys.modules.get("distributed")
@@ -107,15 +97,17 @@ def _only(predictor: Predictor, calls: Sequence[Call]) -> Predictor:
 def _settle(job: Job) -> Job:
     """The job with a posterior that covers every chunk, as far as that can be told without the Dask arrays."""
     target, design = job.target, job.posterior.specification.design
-    calls = [call for call in target.predictor.calls(target.terms) if job.behind(call).isdisjoint(job.lazy)]
-    mapped = {job.sources.get(name) for pair in design.coordinates(target.predictor, target.terms) for name in pair}
-    mapped |= {name for column, name in job.sources.items() if column.endswith((".x", ".y"))}
-    for call in calls:  # a mesh never grows, so one place stands for all
-        design = design.extended(_only(target.predictor, [call]), job.tables(job.behind(call) - mapped), None)
+    calls = [call for call in target.predictor.calls(target.terms) if job.locating(call).isdisjoint(job.lazy)]
+    mapped = {
+        job.cells.sources.get(name) for pair in design.coordinates(target.predictor, target.terms) for name in pair
+    }
+    mapped |= {name for column, name in job.cells.sources.items() if column.endswith((".x", ".y"))}
+    for call in calls:  # new places add nothing to a mesh, so the map coordinates need not vary
+        design = design.extended(_only(target.predictor, [call]), job.tables(job.locating(call) - mapped), None)
     posterior = job.posterior.extended(design)
     if len(calls) > 1:  # the prior of a single effect already pairs the values that a point touches
         located = _only(target.predictor, calls)
-        entries = _lacking(posterior, located, job.tables({name for call in calls for name in job.behind(call)}))
+        entries = _lacking(posterior, located, job.tables({name for call in calls for name in job.locating(call)}))
         posterior = posterior.widened(entries) if len(entries[0]) else posterior
     return replace(job, posterior=posterior, warned={})
 
@@ -132,18 +124,20 @@ def _lacking(posterior: Posterior, predictor: Predictor, tables: Iterator[Table]
     return np.divmod(found, n)
 
 
-def _predict_chunk(job: Job, *arrays: Any) -> Floats:
-    """`arrays` are the chunk's positions along each dimension, and then its part of each Dask array."""
+def _predict_chunk(job: Job, *arrays: Floats) -> Floats:
+    """The summaries of one chunk, with `COLUMNS` along the first axis.
+
+    `arrays` are the chunk's positions along each dimension, and then its part of each Dask array.
+    """
     import xarray as xr
 
     dims = job.cells.dims
     cuts = {dim: slice(at[0], at[-1] + 1) if len(at) else slice(0, 0) for dim, at in zip(dims, arrays, strict=False)}
     parts = zip(job.lazy.items(), arrays[len(dims) :], strict=True)
     cells = job.window(cuts, {name: xr.Variable(own, values, attrs) for (name, (own, attrs)), values in parts})
-    target, tally = copy.copy(job.target), Tally()
-    target._raster, target.size = cells, cells.size
+    target, tally = job.target.on_window(cells), Tally()
     result = prediction.summaries(job.posterior, target, job.level, tally)
-    for cause, remedy in tally._counts:
+    for cause, remedy in tally.causes:
         job.warn_once("unpredicted", f"Some results are NaN. {cause} in some cells. {remedy}")
     if prediction.count_wild(result, target, job.level):
         job.warn_once("far_tail", f"In some cells {prediction.WILD}")
@@ -161,22 +155,21 @@ def _chunks(raster: RasterTable) -> dict[Hashable, tuple[int, ...]]:
     return chunks
 
 
-def predict(posterior: Posterior, target: Target, level: float) -> Any:
+def predict(posterior: Posterior, target: Target, level: float) -> xr.Dataset | pd.DataFrame:
     """As `prediction.predict`, but the Dataset holds Dask arrays."""
     import dask
     import dask.array as da
 
     probabilities(level)  # a bad level fails now, not in a task
-    raster = target._raster
+    raster = target.new.raster
     if raster is None or not raster.dims or not raster.size:
         return prediction.predict(posterior, target, level)
     variables = {name: raster.dataset.variables[name] for name in raster.sources.values()}
     lazy = {name: variable for name, variable in variables.items() if variable.chunks is not None}
     held = {name: variable for name, variable in variables.items() if name not in lazy}
-    bare = copy.copy(target)
-    bare._raster = None  # or the raster's whole graph would travel with the job
-    cells = RasterWindow(raster, held, dict(zip(raster.dims, raster.shape, strict=True)))
-    job = Job(posterior, bare, cells, raster.sources, {name: (v.dims, v.attrs) for name, v in lazy.items()}, level)
+    # The job must hold no Dask array, or the raster's whole graph would travel with it.
+    cells = raster.window(held, dict(zip(raster.dims, raster.shape, strict=True)))
+    job = Job(posterior, target.on_window(cells), cells, {name: (v.dims, v.attrs) for name, v in lazy.items()}, level)
 
     # The job is one node of the graph, which a scheduler copies to each worker once. Naming it saves hashing it.
     token = uuid.uuid4().hex

@@ -1,10 +1,11 @@
-"""The rows that a fit is asked about: a table, a raster, a stack's tag or the fitted data, taken a chunk at a time."""
+"""What a fit is asked about: new rows, a likelihood, terms and a scale; and the linear predictor of those rows."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import pandas as pd
 from spdekit.assembly.blueprint import SOLE
 from spdekit.assembly.parts import check_effects, family_columns
 from spdekit.assembly.specification import Specification
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Ints
 from spdekit.common.notices import warn
 from spdekit.design.design import Design, Rows
 from spdekit.design.expressions import any_of, check_columns
@@ -20,34 +21,47 @@ from spdekit.design.places import from_raster, located
 from spdekit.design.stack import Stack, table_of
 from spdekit.design.table import Fault, Table, as_frame
 from spdekit.errors import InputError, listing
-from spdekit.geo.axes import as_dataset, warn_of_fill
+from spdekit.geo.axes import as_dataset, is_raster
+from spdekit.geo.decoding import warn_of_fill
 from spdekit.geo.grids import MAX_CELLS
-from spdekit.io.rasters.table import RasterTable, is_raster
+from spdekit.io.rasters.table import RasterTable
 from spdekit.linalg.scaled import ScaledMatrix
+from spdekit.posterior.predict.new_data import INSIDE, NewData
+
+if TYPE_CHECKING:
+    from typing import Self
+
+    import xarray as xr
 
 SCALES = ("link", "response", "observation")
-INSIDE = "_spdekit_inside"  # a raster variable that, if present, says which cells are wanted
 _UNITS = {"trials": "a probability", "exposure": "a rate"}
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """η = Ax + offset for the usable rows, at `positions` among the target's. `columns` are the family's."""
+    """The linear predictor η = Ax + offset of some of a target's rows, where x is the latent vector.
 
-    positions: Any
+    Only rows that can be predicted are included, and `positions` says which they are. `columns` holds what the family
+    needs of them, such as trials or exposure. `faults` says why other rows were left out, unless input was missing.
+    """
+
+    positions: Ints
     A: ScaledMatrix
     offset: Floats
     columns: Mapping[str, Floats]
     faults: list[Fault]
 
 
-def choose_part(specification: Specification, new: Any, part: Any, scale: str) -> str:
+def choose_part(specification: Specification, new: object, part: str | None, scale: str) -> str:
+    """The key of the likelihood that a question is about. It need not be named if all would give the same answer."""
     keys = list(specification.parts)
     if part is not None and (part not in keys or keys == [SOLE]):
         known = "only one likelihood, so leave part out" if keys == [SOLE] else f"the parts {listing(keys)}"
         raise InputError(f"part={part!r} does not apply: the model has {known}.")
-    if part is not None or (isinstance(new, str) and new in keys):
-        return new if part is None else part
+    if part is not None:
+        return part
+    if isinstance(new, str) and new in keys:
+        return new
     alike = scale == "link" and new is not None and len(set(specification.predictors.values())) == 1
     if len(keys) > 1 and not (alike and not any(p.likelihood.roles(scale, True) for p in specification.parts.values())):
         raise InputError(f"The model has several likelihoods. Say which one with part=, one of {listing(keys)}.")
@@ -55,17 +69,21 @@ def choose_part(specification: Specification, new: Any, part: Any, scale: str) -
 
 
 class Target:
-    """Checks the arguments that all questions about new rows share, and wraps the answers as the input came.
+    """The checked arguments that all questions about new rows share, and the rows of the design for them.
+
+    `new` is a table, a raster, a stack, the tag of some rows of the fitted stack, or None for the fitted rows.
 
     Attributes
     ----------
     key : str
-        The likelihood.
-    size : int
-        The number of rows or cells.
+        The name of the likelihood that is asked about.
+    new : NewData
+        The rows or cells.
     """
 
-    def __init__(self, specification: Specification, new: Any, scale: str, terms: Any = None, part: Any = None) -> None:
+    def __init__(
+        self, specification: Specification, new: Any, scale: str, terms: Any = None, part: str | None = None
+    ) -> None:
         if scale not in SCALES:
             raise InputError(f"scale must be one of {listing(SCALES)}, not {scale!r}.")
         if scale == "observation" and terms is not None:
@@ -74,17 +92,27 @@ class Target:
         self.predictor, self.likelihood = specification.predictors[self.key], specification.parts[self.key].likelihood
         self.terms = self.predictor.select(terms)
         self._roles = self.likelihood.roles(scale, self.terms is None or "offset" in self.terms)
-        self._raster: RasterTable | None = None
         self._places = specification.design.places(self.predictor, self.terms, specification.parts[self.key].table)
         if is_raster(new):
-            self._raster = self._as_raster(as_dataset(new))
+            self.new = NewData(self._as_raster(as_dataset(new)))
         else:
-            self._table = self._as_table(specification, new)
-            if not len(self._table):
-                check_columns(self._table.covariates, self.predictor.columns(self.terms), "The formula")
-        self.size = len(self._table) if self._raster is None else self._raster.size
+            table = self._as_table(specification, new)
+            if not len(table):
+                check_columns(table.covariates, self.predictor.columns(self.terms), "The formula")
+            self.new = NewData(table)
 
-    def _as_raster(self, new: Any) -> RasterTable:
+    @property
+    def size(self) -> int:
+        """The number of rows or cells."""
+        return self.new.size
+
+    def on_window(self, cells: RasterTable) -> Self:
+        """The same question about a `RasterTable.window` of this target's raster."""
+        target = copy.copy(self)
+        target.new = NewData(cells)
+        return target
+
+    def _as_raster(self, new: xr.Dataset) -> RasterTable:
         for role in self._roles:
             if (name := self.likelihood.columns[role]) not in new.variables and role in _UNITS:
                 remedy = f"at={{{name!r}: 1}}" if INSIDE in new else f"raster.assign({{{name!r}: 1}})"
@@ -95,6 +123,7 @@ class Target:
         columns = [*self.predictor.columns(self.terms), *(self.likelihood.columns[role] for role in self._roles)]
         pairs = list(dict.fromkeys((place.names[0], place.names[-1]) for place in self._places if place.names))
         placed = {name for pair in pairs for name in pair}
+        # The covariates to search for undeclared no-data codes. Each leaves the set once it has drawn a warning.
         self._unscreened = {name for name in columns if name in new.data_vars and name not in placed}
         columns += [INSIDE] if INSIDE in new else []
         raster = RasterTable(new, list(dict.fromkeys(columns)), coordinates=pairs)
@@ -120,7 +149,11 @@ class Target:
         return Table(located(as_frame(new, "new"), self._places))
 
     def _completed(self, table: Table, fitted: Stack | None) -> Table:
-        """A name that a new stack lacks is no effect, as after a join, unless it looks misspelt or misplaced."""
+        """A new stack's table, with an empty column for each effect that it lacks, as joining stacks would give.
+
+        That is refused if the stack has an effect that the fitted one lacks, which suggests a misspelling, or if it
+        has the absent name among its data instead of its effects.
+        """
         needed, effects = self.predictor.columns(self.terms), table.covariates
         absent = [name for name in needed if name not in effects.columns]
         known = () if fitted is None else table_of(fitted).covariates.columns
@@ -129,24 +162,16 @@ class Target:
         check_effects(table, needed)
         return table
 
-    def tables(self, rows: int) -> Iterator[tuple[Any, Table]]:
-        """Up to this many rows at a time, with their positions."""
-        for start in range(0, self.size, rows):
-            positions = np.arange(start, min(start + rows, self.size))
-            if self._raster is None:
-                yield positions, self._table if self.size <= rows else self._table.take(positions)
-                continue
-            table = Table(self._raster.table(start, start + rows), crs=self._raster.crs, raster=True)
-            if INSIDE in table.data:
-                wanted = np.flatnonzero(table.data[INSIDE].to_numpy())
-                positions, table = positions[wanted], table.take(wanted)
-            yield positions, table
+    def tables(self, rows: int) -> Iterator[tuple[Ints, Table]]:
+        """The positions of up to this many rows at a time, and those rows."""
+        return self.new.tables(rows)
 
     def design(self, fitted: Specification) -> Design:
         """The design with any levels and times that only these rows have."""
         return fitted.design.extended(self.predictor, (table for _, table in self.tables(1_000_000)), self.terms)
 
-    def chunk(self, specification: Specification, positions: Any, table: Table) -> Chunk:
+    def chunk(self, specification: Specification, positions: Ints, table: Table) -> Chunk:
+        """The linear predictor for one of `tables`."""
         rows = self._rows_of(specification.design, table)
         columns, faults = family_columns(self.likelihood, table.data, roles=self._roles)
         rows = replace(rows, faults=rows.faults + faults)
@@ -170,15 +195,15 @@ class Target:
         fault = Fault(lost, "outside", "The coordinates have no place in the mesh's CRS", "Check the raster's CRS.")
         return replace(rows, faults=[*(replace(f, rows=f.rows & ~lost) for f in rows.faults), fault])
 
-    def wrap(self, fields: Mapping[str, Floats], attrs: Mapping[str, Any] | None = None) -> Any:
-        """A Dataset on the raster's coordinates, or a DataFrame with the table's index."""
-        if self._raster is not None:
-            return self._raster.wrap(fields, attrs)
-        return pd.DataFrame(dict(fields), index=self._table.data.index, copy=False)
+    def wrap(
+        self, fields: Mapping[str, Floats], attrs: Mapping[str, object] | None = None
+    ) -> xr.Dataset | pd.DataFrame:
+        """A Dataset on the raster's coordinates, or a DataFrame with the table's index. Only a Dataset gets `attrs`."""
+        return self.new.wrap(fields, None if self.new.raster is None else attrs)
 
 
 def _surprising(faults: list[Fault], count: int) -> list[Fault]:
-    """Missing input gives missing output without comment, whatever else is wrong with that row."""
+    """The faults worth a warning: those of rows with no missing input, since that is expected to give NaN."""
     missing = any_of([f.rows for f in faults if f.kind == "missing"], count)
     return [replace(f, rows=f.rows & ~missing) for f in faults if (f.rows & ~missing).any()]
 
@@ -191,13 +216,20 @@ class Tally:
         self._usable = self._outside = 0
 
     def add(self, chunk: Chunk) -> None:
+        """Count the rows of one more chunk."""
         self._usable += len(chunk.positions)
         self._outside += max((int(f.rows.sum()) for f in chunk.faults if f.kind == "outside"), default=0)
         for fault in chunk.faults:
             key = (fault.cause, fault.remedy)
             self._counts[key] = self._counts.get(key, 0) + int(fault.rows.sum())
 
+    @property
+    def causes(self) -> list[tuple[str, str]]:
+        """Each reason for NaN that was met, with its remedy."""
+        return list(self._counts)
+
     def warn(self) -> None:
+        """Give the warning, if any row was counted."""
         causes = [f"{cause} in {count:,} rows or cells. {remedy}" for (cause, remedy), count in self._counts.items()]
         hint = " As most are outside, check units, CRS and column order." if self._outside > self._usable else ""
         if causes:

@@ -8,7 +8,7 @@ from scipy.interpolate import RegularGridInterpolator
 from spdekit.errors import InputError, SpdekitWarning
 from spdekit.geo.crs import transform_points
 from spdekit.geo.grids import make_grid
-from spdekit.io.rasters.table import sample_raster
+from spdekit.io.rasters.sampling import sample_raster
 
 
 def square(values, **attrs):

@@ -8,9 +8,10 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spdekit.errors import InputError
+from spdekit.geo.axes import is_raster
 from spdekit.geo.crs import crs_of, transform_points
 from spdekit.geo.grids import make_grid
-from spdekit.io.rasters.table import RasterTable, is_raster
+from spdekit.io.rasters.table import RasterTable
 
 XY = [("x", "y")]
 
