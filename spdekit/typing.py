@@ -3,8 +3,9 @@
 Importing this module loads pandas, SciPy and xarray, so the package itself does that only for type checkers.
 """
 
+import datetime
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from spdekit.design.stack import Stack
+from spdekit.graph import Graph
 from spdekit.priors import PC, Flat, GammaPrecision, Normal
 
 __all__ = [
@@ -26,6 +28,8 @@ __all__ = [
     "Executor",
     "FilePath",
     "FixedPrior",
+    "GraphLike",
+    "LinePositions",
     "MatrixLike",
     "ParameterLike",
     "PointsLike",
@@ -60,6 +64,13 @@ class _OtherTable(Protocol):
     """A table of Polars or Arrow."""
 
     def to_pandas(self) -> pd.DataFrame: ...
+
+
+class _Libpysal(Protocol):
+    """A ``W`` or a ``Graph`` of libpysal."""
+
+    @property
+    def sparse(self) -> sp.sparray | sp.spmatrix: ...
 
 
 Prior: TypeAlias = PC | GammaPrecision | Normal | Flat | Distribution
@@ -97,6 +108,12 @@ PointsLike: TypeAlias = ArrayLike | ShapesLike
 
 MatrixLike: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
 """A dense or sparse matrix."""
+
+LinePositions: TypeAlias = ArrayLike | datetime.date | pd.Period | Sequence[object]
+"""Places on a 1D mesh: numbers or dates. A list may hold dates of any kind, with None where one is missing."""
+
+GraphLike: TypeAlias = Graph | MatrixLike | Mapping[Any, Iterable[Hashable]] | Sequence[Iterable[int]] | _Libpysal
+"""Which areas are neighbours: a `Graph`, a matrix, a dict or list of each area's neighbours, or libpysal's weights."""
 
 ConstraintsLike: TypeAlias = tuple[MatrixLike, ArrayLike]
 """The pair (A, e) of the constraints Ax = e."""

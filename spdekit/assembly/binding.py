@@ -20,8 +20,8 @@ from spdekit.design.stack import Stack, table_of
 from spdekit.design.table import Table
 from spdekit.errors import InputError
 from spdekit.hyper import Hyperparameter, HyperSpace
-from spdekit.latent.base import Context, LatentModel
-from spdekit.latent.definition import Definition, definition_of
+from spdekit.latent.base import LatentModel
+from spdekit.latent.definition import Context, Definition, definition_of
 from spdekit.latent.generic.iid import IID
 from spdekit.latent.kronecker import Kronecker
 from spdekit.latent.supports.base import Support

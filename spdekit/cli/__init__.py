@@ -10,12 +10,14 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from spdekit import __version__
 from spdekit.cli import demo, fit, krige, mesh, predict
-from spdekit.cli.messages import say, with_flags
-from spdekit.errors import SpdekitError, SpdekitWarning
+from spdekit.cli.messages import say
+from spdekit.common.notices import Notice, sent_to
+from spdekit.common.options import as_flags
+from spdekit.errors import SpdekitError
 
 COMMANDS = {"demo": demo, "krige": krige, "mesh": mesh, "fit": fit, "predict": predict}
 
@@ -38,11 +40,20 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 1 for an error, 2 for wrong usage and 130 for an interruption."""
     arguments = _parser().parse_args(argv)
+    seen = set()
+
+    def show(notice: Notice) -> None:
+        if notice.message not in seen:
+            seen.add(notice.message)
+            say(f"warning: {notice.message}")
+
+    if argv is None:  # the process is ours, so other libraries' warnings can be given on one line too
+        warnings.showwarning = lambda message, *_, **__: show(Notice("other", str(message)))
     try:
-        with _one_line_warnings(), _interruptible(), _fewer_collections():
+        with sent_to(show), as_flags(_flags(arguments)), _interruptible(), _fewer_collections():
             COMMANDS[arguments.command].run(arguments)
     except SpdekitError as error:
-        say(f"error: {with_flags(str(error))}")
+        say(f"error: {error}")
         return 1
     except OSError as error:
         say(f"error: {error}")
@@ -56,19 +67,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-@contextmanager
-def _one_line_warnings() -> Iterator[None]:
-    seen = set()
-
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            say(f"warning: {with_flags(str(message))}")
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", SpdekitWarning)
-        warnings.showwarning = show
-        yield
+def _flags(arguments: argparse.Namespace) -> dict[str, str]:
+    """The flag that stands for each keyword of the library. It has the same name, unless the command says otherwise."""
+    same = {name: f"--{name.replace('_', '-')}" for name in vars(arguments)}
+    return same | getattr(COMMANDS[arguments.command], "FLAGS", {})
 
 
 @contextmanager

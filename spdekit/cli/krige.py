@@ -4,12 +4,18 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spdekit.cli.messages import say
 from spdekit.cli.outputs import check_outputs, write_outputs
 from spdekit.cli.reading import add_table_flags, read
 from spdekit.errors import InputError, listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from spdekit.common.arrays import Floats
+    from spdekit.families.base import Family
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
         say(f"wrote {' and '.join(filter(None, [arguments.out, arguments.plot]))}")
 
 
-def _family(name: str) -> Any:
+def _family(name: str) -> Family:
     from spdekit import families
     from spdekit.families.lookup import as_family
 
@@ -55,12 +61,13 @@ def _family(name: str) -> Any:
     return as_family(key)
 
 
-def _survey(arguments: argparse.Namespace) -> tuple[Any, Any]:
+def _survey(arguments: argparse.Namespace) -> tuple[pd.DataFrame, Floats]:
     """The table, and the places that have a value."""
     import pandas as pd
 
     from spdekit.common.names import find_column
-    from spdekit.kriging.survey import coordinate_columns, has_geometry
+    from spdekit.geo.coordinates import has_geometry
+    from spdekit.geo.names import coordinate_columns
 
     table = read(arguments.file, [arguments.value, *(arguments.coords or ())], arguments)
     measured = table[find_column(table, arguments.value)].notna()

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import argparse
-import re
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spdekit.cli.messages import say
 from spdekit.cli.outputs import check_outputs
 from spdekit.cli.reading import add_table_flags, read, read_shapes
 from spdekit.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from spdekit.mesh import SphereMesh, TriangleMesh
+    from spdekit.typing import PointsLike, ShapesLike
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,13 +46,9 @@ def run(arguments: argparse.Namespace) -> None:
     from spdekit.storage import save_mesh
 
     check_outputs(arguments.out, arguments.plot, filter(None, [arguments.file, arguments.boundary]), ".mesh")
-    sizes = {name: _lengths(getattr(arguments, name), name) for name in ("max_edge", "offset")}
+    max_edge, offset = _lengths(arguments.max_edge, "max_edge"), _lengths(arguments.offset, "offset")
     points, boundary, degrees = _places(arguments)
-    try:
-        mesh = _build(points, boundary, degrees, arguments.crs, cutoff=arguments.cutoff, **sizes)
-    except InputError as error:
-        flags = re.sub(r"\b(max_edge|offset|cutoff)\b", lambda found: f"--{found[1].replace('_', '-')}", str(error))
-        raise InputError(flags) from None
+    mesh = _build(points, boundary, degrees, arguments.crs, offset=offset, max_edge=max_edge, cutoff=arguments.cutoff)
     with ExitStack() as pending:
         if arguments.plot is not None:
             _draw(mesh, pending.enter_context(atomic(arguments.plot)))
@@ -57,23 +58,25 @@ def run(arguments: argparse.Namespace) -> None:
         say(f"wrote {' and '.join(filter(None, [arguments.out, arguments.plot]))}")
 
 
-def _lengths(given: list[float] | None, name: str) -> Any:
+def _lengths(given: list[float] | None, name: str) -> float | tuple[float, ...] | None:
     if given is not None and len(given) > 2:
         raise InputError(f"--{name.replace('_', '-')} takes one length or two, not {len(given)}.")
     return None if given is None else given[0] if len(given) == 1 else tuple(given)
 
 
-def _places(arguments: argparse.Namespace) -> tuple[Any, Any, bool]:
+def _places(arguments: argparse.Namespace) -> tuple[pd.Series | pd.DataFrame | None, pd.Series | None, bool]:
     """The points, the boundary, and whether the mesh is to be in degrees."""
-    from spdekit.geo.crs import as_crs
-    from spdekit.kriging.survey import coordinate_columns, has_geometry, says_degrees
+    from spdekit.geo.coordinates import has_geometry
+    from spdekit.geo.crs import as_crs, crs_of, is_geographic
+    from spdekit.geo.degrees import says_degrees
+    from spdekit.geo.names import coordinate_columns
 
     crs = as_crs(arguments.crs)
     table = read(arguments.file, arguments.coords or [], arguments)
     boundary = None if arguments.boundary is None else read_shapes(arguments.boundary, "--boundary").geometry
     if arguments.coords is None and has_geometry(table):
-        crs, points = crs or table.crs, table.geometry
-        degrees = crs is not None and crs.is_geographic
+        crs, points = crs or crs_of(table), table.geometry
+        degrees = is_geographic(crs)
         if not points.geom_type.isin(["Polygon", "MultiPolygon"]).any():
             return points, boundary, degrees
         if boundary is not None:
@@ -85,7 +88,15 @@ def _places(arguments: argparse.Namespace) -> tuple[Any, Any, bool]:
     return points, boundary, says_degrees(coords) if crs is None else crs.is_geographic
 
 
-def _build(points: Any, boundary: Any, degrees: bool, crs: Any, *, offset: Any, **sizes: Any) -> Any:
+def _build(
+    points: PointsLike | None,
+    boundary: ShapesLike | None,
+    degrees: bool,
+    crs: str | None,
+    *,
+    offset: float | tuple[float, ...] | None,
+    **sizes: Any,
+) -> TriangleMesh | SphereMesh:
     from spdekit.mesh import mesh_2d, mesh_sphere
 
     if not degrees:
@@ -98,7 +109,7 @@ def _build(points: Any, boundary: Any, degrees: bool, crs: Any, *, offset: Any, 
     return mesh_sphere(points=points, **sizes)
 
 
-def _draw(mesh: Any, path: Path) -> None:
+def _draw(mesh: TriangleMesh | SphereMesh, path: Path) -> None:
     from matplotlib.figure import Figure  # pyplot would look for a screen
 
     figure = Figure(figsize=(7, 7), layout="constrained")

@@ -25,7 +25,7 @@ def _check_keys(table: dict[str, Any], known: Collection[str], where: str) -> No
         raise InputError(f"{where} has the unknown key {listing(unknown)}. It takes {listing(known, 20) or 'none'}.")
 
 
-def _choose(name: Any, known: Collection[str], where: str) -> str:
+def _choose(name: object, known: Collection[str], where: str) -> str:
     spelled = {option.lower(): option for option in known}
     key = name.lower().replace("_", "").replace("-", "") if isinstance(name, str) else None
     if key not in spelled:
@@ -33,14 +33,16 @@ def _choose(name: Any, known: Collection[str], where: str) -> str:
     return spelled[key]
 
 
-def _table(value: Any, where: str, example: str) -> dict[str, Any]:
+def _table(value: object, where: str, example: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise InputError(f"{where} must be a table, such as {example}, not {value!r:.60}.")
     return dict(value)
 
 
 class ModelFile:
-    """Attributes
+    """A model file that has been read and checked.
+
+    Attributes
     ----------
     model : Model
     inputs : list of Path
@@ -67,7 +69,7 @@ class ModelFile:
         family, fixed = self._family(top.get("family", "gaussian")), self._fixed(top.get("fixed"))
         return sk.Model(top["formula"], effects=effects, family=family, fixed=fixed)
 
-    def _family(self, given: Any) -> Any:
+    def _family(self, given: object) -> sk.Family:
         table = {"name": given} if isinstance(given, str) else _table(given, "family", '{ name = "poisson" }')
         name = _choose(table.pop("name", None), [n for n in sk.families.__all__ if n not in _BASES], "family.name")
         return self._call(getattr(sk.families, name), table, "family")
@@ -79,12 +81,12 @@ class ModelFile:
             return self._prior(given, "fixed")
         return {name: self._prior(prior, f"fixed.{name}") for name, prior in given.items()}
 
-    def _effect(self, given: Any, where: str) -> Any:
+    def _effect(self, given: object, where: str) -> sk.LatentModel | sk.Copy:
         table = _table(given, where, '{ model = "IID" }')
         known = [name for name in dir(sk) if name[0].isupper() and name not in _BASES and built_in(name)]
         return self._call(getattr(sk, _choose(table.pop("model", None), known, f"{where}.model")), table, where)
 
-    def _prior(self, given: Any, where: str) -> Any:
+    def _prior(self, given: object, where: str) -> Any:
         table = _table(given, where, '{ prior = "Normal", mean = 0, sd = 1 }')
         name = table.pop("prior", None)
         if not (isinstance(name, str) and name.startswith(_SCIPY)):
@@ -122,7 +124,7 @@ class ModelFile:
             return read_shapes(self._file(value), where).geometry
         return self._prior(value, where) if isinstance(value, dict) else value
 
-    def _touching(self, given: Any, where: str) -> sk.Graph:
+    def _touching(self, given: object, where: str) -> sk.Graph:
         example = '{ polygons = "areas.gpkg", labels = "code" }'
         table = _table(given, where, f"{example}, or a file's name")
         _check_keys(table, ("polygons", "labels", "contiguity", "tolerance"), where)

@@ -5,9 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from spdekit.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from spdekit.common.arrays import Floats
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -28,7 +34,13 @@ def check_outputs(
                 raise InputError(f"Writing {target} would overwrite the input {source}. Choose another name.")
 
 
-def write_outputs(result: Any, out: str | Path, plot: str | Path | None, title: str, points: Any = None) -> None:
+def write_outputs(
+    result: xr.Dataset | pd.DataFrame,
+    out: str | Path,
+    plot: str | Path | None,
+    title: str,
+    points: Floats | None = None,
+) -> None:
     from spdekit.io.writing import atomic, write_map
 
     with ExitStack() as pending:
@@ -37,19 +49,20 @@ def write_outputs(result: Any, out: str | Path, plot: str | Path | None, title: 
         write_map(result, out)
 
 
-def _draw(result: Any, title: str, points: Any, path: Path) -> None:
+def _draw(result: xr.Dataset, title: str, points: Floats | None, path: Path) -> None:
     import numpy as np
     from matplotlib.figure import Figure  # pyplot would look for a screen
 
+    from spdekit.geo.areas import map_aspect
+    from spdekit.geo.wrapping import near
     from spdekit.plot.maps import figure_size, plot_maps
 
     shape, stretch = result["mean"], 1.0
     if "lat" in result.dims:  # a degree of longitude is shorter than one of latitude
-        stretch = 1 / max(np.cos(np.radians(float(result["lat"].mean()))), 0.05)
+        stretch = map_aspect(float(result["lat"].mean()), 20.0)
         shape = shape.assign_coords(lat=result["lat"] * stretch)
         if points is not None:
-            west = float(result["lon"].mean()) - 180
-            points = np.column_stack([(points[:, 0] - west) % 360 + west, points[:, 1]])
+            points = np.column_stack([near(points[:, 0], float(result["lon"].mean())), points[:, 1]])
     figure = Figure(figsize=figure_size(shape, 2), layout="constrained")
     for ax in plot_maps({name: result[name] for name in ("mean", "sd")}, title, figure.subplots(1, 2), points):
         ax.set_aspect(stretch)

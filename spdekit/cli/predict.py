@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import argparse
-import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from spdekit.cli.messages import say
 from spdekit.cli.outputs import check_outputs, write_outputs
 from spdekit.cli.reading import TABLE_FLAGS, add_table_flags, read_named
 from spdekit.errors import InputError, listing
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from spdekit.design.table import Table
+    from spdekit.results.fit import Fit
+
 _RASTERS = (".nc", ".nc4", ".tif", ".tiff")
-_IN_FLAGS = {
-    r"at=\{'([^']*)': ([^}]*)\}": r"--set \1=\2",
-    r"raster\.assign\(\{'([^']*)': ([^}]*)\}\)": r"--set \1=\2",
-    r"terms=\['([^']*)'\]": r"--term \1",
-    r"call predict\(\) on a raster": "give --at a raster",
-    r"^at has": "--set has",
-    r"\bpart=": "--part ",
-    r"^(level|term)s?(?= must| has)": r"--\1",
-}
+FLAGS = {"at": "--set", "terms": "--term"}  # for the keywords of `Fit.grid`
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -68,11 +66,8 @@ def run(arguments: argparse.Namespace) -> None:
     fit = load(arguments.fit)
     if not arguments.quiet:
         say(f"read {arguments.fit}; predicting")
-    try:
-        key = choose_part(posterior_of(fit).specification, "", arguments.part, arguments.scale)
-        result = _predict(fit, key, at_table, arguments)
-    except InputError as error:
-        raise InputError(_in_flags(str(error))) from None
+    key = choose_part(posterior_of(fit).specification, "", arguments.part, arguments.scale)
+    result = _predict(fit, key, at_table, arguments)
     result = _upright(result) if arguments.plot else result
     response = posterior_of(fit).specification.parts[key].formula.response.text
     title = " + ".join(arguments.term or [response]) + " (link scale)" * (arguments.scale == "link")
@@ -81,7 +76,7 @@ def run(arguments: argparse.Namespace) -> None:
         say(f"wrote {' and '.join(filter(None, [arguments.out, arguments.plot]))}")
 
 
-def _upright(result: Any) -> Any:
+def _upright(result: xr.Dataset) -> xr.Dataset:
     """The map with its dimensions as (y, x), which is how it is drawn."""
     from spdekit.geo.axes import find_axes
 
@@ -90,13 +85,7 @@ def _upright(result: Any) -> Any:
     return result.transpose(*dims[::-1], ...) if tuple(find_axes(result) or ()) == dims else result
 
 
-def _in_flags(message: str) -> str:
-    for pattern, flag in _IN_FLAGS.items():
-        message = re.sub(pattern, flag, message)
-    return message
-
-
-def _predict(fit: Any, key: str, at_table: bool, arguments: argparse.Namespace) -> Any:
+def _predict(fit: Fit, key: str, at_table: bool, arguments: argparse.Namespace) -> xr.Dataset | pd.DataFrame:
     from spdekit.io.rasters.files import read_raster
     from spdekit.results.fit import posterior_of
 
@@ -120,7 +109,7 @@ def _predict(fit: Any, key: str, at_table: bool, arguments: argparse.Namespace) 
         return fit.predict(raster.assign(constants), **options).load()
 
 
-def _typed(name: str, text: str, needed: list[str], fitted: Any) -> Any:
+def _typed(name: str, text: str, needed: list[str], fitted: Table) -> object:
     """The value of a --set, in the type that its column had in the fit."""
     import pandas as pd
 

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from spdekit.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 TABLE_FLAGS = ("encoding", "delimiter", "decimal", "date_format", "header", "sheet", "layer", "missing", "text")
 
@@ -29,7 +32,7 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--text", metavar="COLUMN", action="append", help="a column to keep as text; may be repeated")
 
 
-def read_named(path: str, columns: list[str], arguments: argparse.Namespace) -> Any:
+def read_named(path: str, columns: list[str], arguments: argparse.Namespace) -> pd.DataFrame:
     """The table with these columns under exactly these names, and its rows numbered as people count them."""
     import pandas as pd
 
@@ -42,7 +45,7 @@ def read_named(path: str, columns: list[str], arguments: argparse.Namespace) -> 
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
-def read_shapes(path: str | Path, purpose: str) -> Any:
+def read_shapes(path: str | Path, purpose: str) -> pd.DataFrame:
     """The GeoDataFrame in a file."""
     from spdekit.io.tables.reader import read_table
 
@@ -54,9 +57,10 @@ def read_shapes(path: str | Path, purpose: str) -> Any:
     return table
 
 
-def read(path: str, columns: list[str], arguments: argparse.Namespace) -> Any:
+def read(path: str, columns: list[str], arguments: argparse.Namespace) -> pd.DataFrame:
     """The table, in which a doubtful value is an error only in `columns`."""
     from spdekit.io.tables.reader import read_table
+    from spdekit.io.tables.workbooks import UnknownSheetError
 
     options = {name: getattr(arguments, name) for name in ("encoding", "decimal", "date_format", "header", "layer")}
     options |= {
@@ -67,8 +71,8 @@ def read(path: str, columns: list[str], arguments: argparse.Namespace) -> Any:
         options["missing"] = [value for value in arguments.missing if value]
     try:
         return read_table(path, columns=columns, sheet=arguments.sheet, **options)
-    except InputError as error:
+    except UnknownSheetError:
         # Sheets are often named for a year, so digits are a position only if no sheet has that name.
-        if not (str(error).startswith("There is no sheet") and arguments.sheet.isdecimal()):
+        if not arguments.sheet.isdecimal():
             raise
     return read_table(path, columns=columns, sheet=int(arguments.sheet), **options)

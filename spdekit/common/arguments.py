@@ -10,6 +10,7 @@ import numpy as np
 from spdekit.errors import InputError
 
 if TYPE_CHECKING:
+    from spdekit.common.options import option
     from spdekit.typing import Seed
 
 
@@ -28,7 +29,7 @@ def as_flag(value: object, name: str, hint: str = "") -> bool:
 
 def as_probability(value: object, name: str) -> float:
     if not (isinstance(value, float) and 0 < value < 1):
-        raise InputError(f"{name} must lie strictly between 0 and 1, such as 0.95, not {value!r}.")
+        raise InputError(f"{option(name)} must lie strictly between 0 and 1, such as 0.95, not {value!r}.")
     return value
 
 

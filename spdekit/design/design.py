@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.common.names import match_term
+from spdekit.common.options import option
 from spdekit.design import random
 from spdekit.design.expressions import Expression, any_of, as_numbers
 from spdekit.design.fixed import FixedTerms
@@ -41,7 +42,9 @@ class Predictor:
         known = [*self.fixed.needs, *dict.fromkeys(call.name for call in self.formula.calls), "fixed", "offset"]
         unknown = [term for term in given if match_term(known, term) is None]
         if unknown or not given:
-            raise InputError(f"terms has {listing(unknown) or 'nothing'}, but must choose from {listing(known, 30)}.")
+            raise InputError(
+                f"{option('terms')} has {listing(unknown) or 'nothing'}, but must choose from {listing(known, 30)}."
+            )
         chosen = {name for term in given if (name := match_term(known, term))}
         return chosen | set(self.fixed.needs) if "fixed" in chosen else chosen
 

@@ -39,6 +39,11 @@ def ground_extent(box: Floats) -> Floats:
     return (box[2:] - box[:2]) * [np.cos(np.radians(box[1::2].mean())), 1]
 
 
+def map_aspect(latitude: float, most: float) -> float:
+    """How much longer than a degree of longitude to draw one of latitude, for true shapes there. At most `most`."""
+    return float(1 / max(np.cos(np.radians(latitude)), 1 / most))
+
+
 def cap_area(angle: float, radius: float = 1.0) -> float:
     """The area of the part of a sphere that is within `angle` radians of a point."""
     return float(4 * np.pi * (radius * np.sin(min(angle, np.pi) / 2)) ** 2)

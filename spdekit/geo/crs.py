@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spdekit.common.arrays import Floats
+from spdekit.common.options import option
 from spdekit.errors import InputError, listing
 from spdekit.geo.axes import as_dataset, find_axes, is_raster
 from spdekit.geo.degrees import holds_degrees, too_large_for_degrees
@@ -40,7 +41,7 @@ def _read_crs(value: Any) -> pyproj.CRS:
         return pyproj.CRS.from_user_input(value)
     except (pyproj.exceptions.CRSError, TypeError, ValueError) as error:
         raise InputError(
-            f"crs={value!r:.80} is not a known coordinate reference system. Give an EPSG code such as "
+            f"{option('crs')}={value!r:.80} is not a known coordinate reference system. Give an EPSG code such as "
             "'EPSG:4326' (longitude and latitude), a PROJ string or WKT."
         ) from error
 

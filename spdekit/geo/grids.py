@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spdekit.common.arrays import Floats
+from spdekit.common.options import option
 from spdekit.errors import InputError
 from spdekit.geo.crs import as_crs, spatial_ref
 from spdekit.geo.degrees import CF_NAMES, CF_UNITS
@@ -129,7 +130,9 @@ def _cells(extent: Floats, shape: Any, resolution: Any) -> tuple[Floats, Floats]
     else:
         steps = _numbers(extent.max() / _DEFAULT_CELLS if resolution is None else resolution)
         if steps.shape not in ((), (2,)) or not (np.isfinite(steps) & (steps > 0)).all():
-            raise InputError(f"resolution must be a positive number or a pair (dx, dy), not {resolution!r}.")
+            raise InputError(
+                f"{option('resolution')} must be a positive number or a pair (dx, dy), not {resolution!r}."
+            )
         steps = np.broadcast_to(steps, 2)
         with np.errstate(over="ignore"):
             counts = np.maximum(np.ceil(extent / steps - 1e-6), 1)  # rounding must not add a cell
@@ -137,6 +140,6 @@ def _cells(extent: Floats, shape: Any, resolution: Any) -> tuple[Floats, Floats]
         raise InputError(
             f"The grid would have {counts[1]:,.0f} × {counts[0]:,.0f} cells; the limit is {MAX_CELLS:,}. "
             f"The area is {extent[0]:.6g} by {extent[1]:.6g} in the unit of the coordinates: "
-            + ("give a smaller shape." if shape is not None else "give a larger resolution, in that unit.")
+            + ("give a smaller shape." if shape is not None else f"give a larger {option('resolution')}, in that unit.")
         )
     return counts.astype(int), steps

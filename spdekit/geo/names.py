@@ -11,6 +11,7 @@ import numpy as np
 from spdekit.common.arrays import Floats
 from spdekit.common.names import find_column
 from spdekit.common.notices import warn
+from spdekit.common.options import option, worded
 from spdekit.errors import InputError, listing
 from spdekit.geo.crs import lonlat_crs
 from spdekit.geo.degrees import bare_name, is_latitude, is_longitude, says_degrees, too_large_for_degrees
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     import pandas as pd
     import pyproj
 
-__all__ = ["coordinate_columns", "crs_of_columns", "find_coordinates", "is_latitude", "named_coordinates"]
 
 _GRID = "(coord|coords|coordinate|utm|point)?"
 # Patterns for the `bare_name` of an x and a y column that hold lengths.
@@ -60,7 +60,8 @@ def find_coordinates(table: pd.DataFrame) -> tuple[str, str, bool]:
             "No columns are named like coordinates (x and y, lon and lat, easting and northing) among "
             f"{listing(table.columns, 30)}."
         )
-    raise InputError(f"{problem} Name the two with the coords option, x or longitude first.")
+    way = worded("coords", "the coords option", "--coords X Y")
+    raise InputError(f"{problem} Name the two with {way}, x or longitude first.")
 
 
 def coordinate_columns(table: pd.DataFrame, coords: Any) -> tuple[str, str]:
@@ -70,12 +71,14 @@ def coordinate_columns(table: pd.DataFrame, coords: Any) -> tuple[str, str]:
     import pandas as pd
 
     if not isinstance(coords, list | tuple | pd.Index) or len(coords) != 2 or np.ndim(coords[0]):
-        raise InputError(f"coords must be the names of two columns, x or longitude first, not {coords!r:.60}.")
+        raise InputError(
+            f"{option('coords')} must be the names of two columns, x or longitude first, not {coords!r:.60}."
+        )
     x, y = (find_column(table, name) for name in coords)
     if x == y:
-        raise InputError(f"coords must name two different columns, not {x!r} twice.")
+        raise InputError(f"{option('coords')} must name two different columns, not {x!r} twice.")
     if says_degrees((y, x)):
-        raise InputError(f"coords must have longitude first, but {listing([x, y])} look swapped.")
+        raise InputError(f"{option('coords')} must have longitude first, but {listing([x, y])} look swapped.")
     return x, y
 
 
@@ -91,12 +94,13 @@ def crs_of_columns(coords: Sequence[Hashable], xy: Floats, crs: pyproj.CRS | Non
     if crs is None and too_large:
         warn(
             "degrees",
-            f"{listing(coords)} are too large for degrees, so they are taken as map coordinates. crs= says which.",
+            f"{listing(coords)} are too large for degrees, so they are taken as map coordinates. {option('crs=')} says "
+            "which.",
         )
         return None
     if crs is not None and not crs.is_geographic and not too_large:
         raise InputError(
-            f"{listing(coords)} look like degrees, but crs= says {crs.name!r}, which has lengths. It describes the "
-            "data and not the map: leave it out, or rename the columns if they do hold lengths."
+            f"{listing(coords)} look like degrees, but {option('crs=')} says {crs.name!r}, which has lengths. It "
+            "describes the data and not the map: leave it out, or rename the columns if they do hold lengths."
         )
     return crs or lonlat_crs()

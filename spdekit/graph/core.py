@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Hashable, Iterable, Sized
 from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,19 +20,7 @@ from spdekit.graph.weights import Weights, area_labels, as_weights, asymmetric_p
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from spdekit.typing import FilePath, MatrixLike, ShapesLike
-
-
-class _Libpysal(Protocol):
-    """A ``W`` or a ``Graph`` of libpysal."""
-
-    @property
-    def sparse(self) -> sp.sparray | sp.spmatrix: ...
-
-
-GraphLike: TypeAlias = (
-    "Graph | Weights | MatrixLike | Mapping[Any, Iterable[Hashable]] | Sequence[Iterable[int]] | _Libpysal"
-)
+    from spdekit.typing import FilePath, GraphLike, ShapesLike
 
 
 def _check_undirected(weights: Weights) -> None:
@@ -79,7 +67,7 @@ class Graph:
         The polygons, if the graph was built from them.
     """
 
-    def __init__(self, adjacency: GraphLike, *, labels: Iterable[Hashable] | None = None) -> None:
+    def __init__(self, adjacency: GraphLike | Weights, *, labels: Iterable[Hashable] | None = None) -> None:
         if isinstance(adjacency, Graph):
             weights = Weights(listed_weights(adjacency), adjacency.labels)
         else:

@@ -16,7 +16,7 @@ import pandas as pd
 from spdekit.errors import InputError, require
 from spdekit.geo.axes import as_dataset, bounds_name, find_axes, is_raster
 from spdekit.geo.crs import grid_mappings
-from spdekit.io.rasters.files import GEOTIFF, read_raster, write_geotiff, write_netcdf
+from spdekit.io.rasters.files import GEOTIFF, write_geotiff, write_netcdf
 from spdekit.io.rasters.table import RasterTable
 
 if TYPE_CHECKING:
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
     from spdekit.typing import FilePath, Raster
 
-__all__ = ["MAP_SUFFIXES", "atomic", "check_output", "read_raster", "write_map"]
 
 MAP_SUFFIXES = (".nc", *GEOTIFF, ".csv")
 _ROWS_AT_ONCE = 250_000

@@ -11,6 +11,7 @@ import pandas as pd
 from spdekit.common.arrays import Floats
 from spdekit.common.names import find_column
 from spdekit.common.notices import warn
+from spdekit.common.options import option
 from spdekit.design.expressions import as_numbers
 from spdekit.design.table import Fault, as_frame
 from spdekit.errors import InputError, listing
@@ -18,24 +19,12 @@ from spdekit.families import Family
 from spdekit.families.base import likelihood_of
 from spdekit.geo.coordinates import has_geometry, point_coordinates
 from spdekit.geo.crs import as_crs, crs_of, is_geographic, require_degree_unit, same_crs
-from spdekit.geo.degrees import out_of_range, says_degrees
+from spdekit.geo.degrees import out_of_range
 from spdekit.geo.lonlat import to_vectors
 from spdekit.geo.names import coordinate_columns, crs_of_columns
 
 if TYPE_CHECKING:
     import pyproj
-
-
-__all__ = [
-    "Survey",
-    "check_degrees",
-    "coordinate_columns",
-    "has_geometry",
-    "locations",
-    "read_survey",
-    "says_degrees",
-    "warn_of_strays",
-]
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +94,9 @@ def locations(
     if coords is None and has_geometry(table):
         own = crs_of(table)
         if own is not None and crs is not None and not same_crs(own, crs):
-            raise InputError(f"The geometry is in {own.name!r}, but crs= says {crs.name!r}. Leave crs= out.")
+            raise InputError(
+                f"The geometry is in {own.name!r}, but {option('crs=')} says {crs.name!r}. Leave {option('crs=')} out."
+            )
         xy, crs = point_coordinates(np.asarray(table.geometry), name="The geometry"), own or crs
     else:
         coords = coordinate_columns(table, coords)
@@ -124,7 +115,11 @@ def check_degrees(xy: Floats, crs: pyproj.CRS, index: pd.Index) -> None:
     bad = out_of_range(xy)
     if bad.any():
         swapped = not out_of_range(xy[:, ::-1]).any()
-        remedy = "The columns may be swapped: longitude comes first." if swapped else "Correct them, or check crs=."
+        remedy = (
+            "The columns may be swapped: longitude comes first."
+            if swapped
+            else f"Correct them, or check {option('crs=')}."
+        )
         x, y = xy[bad][0]
         cause = f"({x:.7g}, {y:.7g}) is no longitude and latitude: the degrees are out of range"
         raise Fault(bad, "invalid", cause, remedy).error(index)

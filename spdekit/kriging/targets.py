@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.common.names import folded, match_name
+from spdekit.common.options import option
 from spdekit.design.expressions import as_numbers
 from spdekit.design.table import Table, as_frame
 from spdekit.errors import InputError
@@ -54,7 +55,7 @@ def default_raster(survey: Survey, space: Space, resolution: Resolution | None) 
     grid = make_grid(box, resolution=steps, crs=survey.crs, names=("lon", "lat") if survey.geographic else ("x", "y"))
     if resolution is not None and max(grid.sizes.values()) < 2:
         raise InputError(
-            f"resolution={resolution!r} leaves one cell. The map is {extent[0]:.4g} by {extent[1]:.4g} "
+            f"{option('resolution')}={resolution!r} leaves one cell. The map is {extent[0]:.4g} by {extent[1]:.4g} "
             f"{'degrees' if survey.geographic else space.units}: give a smaller cell size, in that unit."
         )
     return grid
@@ -86,7 +87,9 @@ class Places:
             self.new = NewData(Table(frame))
         self.assumed = [name for name in survey.columns if name not in self._names]
         if survey.crs is None and is_geographic(self._crs):
-            raise InputError("at is in longitude and latitude, but the CRS of the data is unknown. Give it with crs=.")
+            raise InputError(
+                f"at is in longitude and latitude, but the CRS of the data is unknown. Give it with {option('crs=')}."
+            )
 
     def chunks(self) -> Iterator[tuple[Ints, Floats, dict[str, Floats]]]:
         """The positions of some rows, their coordinates, and the family's columns. Unusable coordinates are NaN."""
@@ -102,7 +105,7 @@ class Places:
             yield positions, np.where(usable[:, None], xy, np.nan), columns
 
 
-def _present(available: Iterable[Hashable], wanted: Iterable[str]) -> dict[str, str]:
+def _present(available: Iterable[Hashable], wanted: Iterable[str]) -> dict[str, Any]:
     """For each wanted name that is available, whatever its case and spaces, how it is spelt there."""
     names = list(available)
     known = set(map(folded, names))

@@ -15,7 +15,7 @@ from spdekit.common.limits import check_draws
 from spdekit.errors import InputError
 from spdekit.hyper import Hyperparameter, Parameter
 from spdekit.hyper.remembering import Remembering
-from spdekit.latent.definition import Context, Definition, definition_of
+from spdekit.latent.definition import Definition, definition_of
 from spdekit.latent.supports.base import Numbered, OnMesh, Support
 from spdekit.latent.supports.labels import Labels, as_levels
 from spdekit.mesh import Mesh
@@ -24,9 +24,6 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from spdekit.typing import ConstraintsLike, MatrixLike, Seed
-
-
-__all__ = ["BuiltIn", "Context", "LatentModel", "check_scale"]
 
 
 def check_scale(scale: object) -> bool:

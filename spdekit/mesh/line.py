@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from spdekit.common.arrays import Bools, Floats
+from spdekit.common.options import option
 from spdekit.errors import InputError, listing
 from spdekit.mesh.base import MAX_VERTICES, Mesh
 from spdekit.mesh.basis import Basis, read_only
@@ -23,8 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from numpy.typing import ArrayLike
 
-    from spdekit.mesh.times import LinePositions
-    from spdekit.typing import CRSLike
+    from spdekit.typing import CRSLike, LinePositions
 
 _ENDS = ("neumann", "dirichlet", "free", "cyclic")
 _DEFAULT_CELLS = 200
@@ -311,7 +311,9 @@ def _cells(length: float, shape: Any, resolution: Any) -> tuple[int, float]:
             or isinstance(resolution, np.timedelta64)
             or not 0 < float(resolution) < np.inf
         ):
-            raise InputError(f"resolution must be a positive number, in the unit of the knots, not {resolution!r}.")
+            raise InputError(
+                f"{option('resolution')} must be a positive number, in the unit of the knots, not {resolution!r}."
+            )
         cells, step = max(np.ceil(length / float(resolution) - 1e-6), 1), float(resolution)
     if cells > MAX_CELLS:
         raise InputError(f"The grid would have {cells:,.0f} cells; the limit is {MAX_CELLS:,}. Make it coarser.")

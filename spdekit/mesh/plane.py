@@ -90,10 +90,6 @@ class TriangleMesh(SurfaceMesh):
         crs = "" if self.crs is None else f", {self.crs.name}"
         return f"TriangleMesh({self.n:,} vertices, {len(self.triangles):,} triangles, {self._basis.coverage}{crs})"
 
-    @property
-    def _locator(self) -> Locator:
-        return self._basis.locator
-
 
 class PlaneBasis(SurfaceBasis):
     """The hat functions of a `TriangleMesh`. `given_domain` is its inner domain, or None if that is the whole mesh."""

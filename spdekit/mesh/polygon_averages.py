@@ -12,10 +12,8 @@ from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.geo.clipping import Rectangles
 from spdekit.geo.coordinates import Geometries
-from spdekit.geo.shapes import is_polygon, require_short_edges
+from spdekit.geo.shapes import is_polygon
 from spdekit.mesh.locate import Locator, bounding_boxes
-
-__all__ = ["plane_averages", "polygon_rows", "require_short_edges", "sphere_averages"]
 
 _UNCOVERED = 1e-7  # the share of a polygon that rounding may leave outside the mesh
 _PIECES_PER_EDGE = 6

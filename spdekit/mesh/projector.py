@@ -17,8 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from numpy.typing import ArrayLike
 
-    from spdekit.mesh.times import LinePositions
-    from spdekit.typing import PointsLike
+    from spdekit.typing import LinePositions, PointsLike
 
 MAX_COLUMNS = 2**31 - 1
 

@@ -10,9 +10,11 @@ from scipy import sparse
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError
-from spdekit.geo.coordinates import as_columns, reproject, require_finite
-from spdekit.geo.crs import as_crs, named_crs
-from spdekit.geo.lonlat import LONLAT, arc, as_lonlat, as_vectors, local_frame, normalised, to_lonlat, to_vectors
+from spdekit.geo.bounds import lonlat_bounds, projected_bounds
+from spdekit.geo.coordinates import as_columns, require_finite
+from spdekit.geo.crs import as_crs, lonlat_crs, named_crs
+from spdekit.geo.lonlat import arc, as_lonlat, as_vectors, local_frame, normalised, to_lonlat
+from spdekit.geo.shapes import require_short_edges
 from spdekit.mesh.basis import read_only
 from spdekit.mesh.fem import FEM, assemble_triangles
 from spdekit.mesh.surface import SurfaceBasis, SurfaceMesh
@@ -114,7 +116,7 @@ class SphereBasis(SurfaceBasis):
     def averages(self, polygons: NDArray[np.object_], crs: CRSLike | None) -> tuple[sparse.csr_array, Bools]:
         import shapely
 
-        from spdekit.mesh.polygon_averages import require_short_edges, sphere_averages
+        from spdekit.mesh.polygon_averages import sphere_averages
 
         crs = as_crs(crs)
         if crs is None or crs.is_geographic:
@@ -169,7 +171,7 @@ class SphereBasis(SurfaceBasis):
     def coverage(self) -> str:
         if not len(self.boundary_edges):
             return "the whole sphere"
-        west, south, east, north = self.lonlat_bounds()
+        west, south, east, north = self._bounds(None)
         return f"longitude {west:.5g} to {east:.5g}, latitude {south:.5g} to {north:.5g}"
 
     def grid(
@@ -178,8 +180,7 @@ class SphereBasis(SurfaceBasis):
         from spdekit.geo.grids import make_grid
 
         crs = self.raster_crs(projection)
-        bounds = self.lonlat_bounds() if crs == self.raster_crs(None) else self._projected_bounds(crs)
-        grid = make_grid(bounds, shape=shape, resolution=resolution, crs=crs, names=(names[0], names[1]))
+        grid = make_grid(self._bounds(crs), shape=shape, resolution=resolution, crs=crs, names=(names[0], names[1]))
         return grid, self._mask(grid[names[0]], grid[names[1]], lambda xy: self.contains(xy, crs))
 
     def onto_space(self, points: Floats) -> Floats:
@@ -188,41 +189,14 @@ class SphereBasis(SurfaceBasis):
     def distance(self, chord: Floats) -> Floats:
         return 2 * self.radius * np.arcsin(np.minimum(chord / (2 * self.radius), 1))
 
-    def lonlat_bounds(self) -> tuple[float, float, float, float]:
-        """(west, south, east, north). Across the dateline, east is above 180."""
-        if not len(self.boundary_edges):
-            return -180, -90, 180, 90
-        rim = self._rim_points()
-        poles = self.locator.find(to_vectors(np.array([[0.0, -90], [0, 90]])))[0] >= 0
-        south, north = np.where(poles, (-90, 90), (rim[..., 1].min(), rim[..., 1].max()))
-        # Each boundary edge spans a range of longitudes. Going east, a gap opens where an edge starts beyond all that
-        # the earlier ones reached. The mesh spans every longitude outside the widest gap.
-        lon = np.unwrap(rim[..., 0], period=360)
-        starts = lon.min(axis=1) % 360
-        order = np.argsort(starts)
-        starts, stops = starts[order], (starts + np.ptp(lon, axis=1))[order]
-        reached = np.maximum.accumulate(np.append(stops.max() - 360, stops[:-1]))
-        gaps = starts - reached
-        if poles.any() or gaps.max() < 1e-6:
-            return -180, south, 180, north
-        west = (starts[gaps.argmax()] + 180) % 360 - 180
-        return west, south, west + 360 - gaps.max(), north
-
-    def _projected_bounds(self, crs: Any) -> tuple[float, ...]:
-        """(left, bottom, right, top) of the mesh on a map, from its boundary and the whole degrees inside it."""
-        lon, lat = np.meshgrid(np.linspace(-180, 180, 361), np.linspace(-90, 90, 181))
-        graticule = np.column_stack([lon.ravel(), lat.ravel()])
-        lonlat = np.vstack([graticule[self.contains(graticule, None)], self._rim_points().reshape(-1, 2)])
-        if crs.area_of_use is not None and self.diameter > np.pi / 2 * self.radius:
-            # Far from where it is meant for, a projection runs off to infinity.
-            west, south, east, north = crs.area_of_use.bounds
-            across = (lonlat[:, 0] - west) % 360 <= ((east - west) % 360 or 360)
-            lonlat = lonlat[across & (lonlat[:, 1] >= south) & (lonlat[:, 1] <= north)]
-        xy = reproject(lonlat, LONLAT, crs)
-        xy = xy[np.isfinite(xy).all(axis=1)]
-        if len(xy) < 3:
+    def _bounds(self, crs: pyproj.CRS | None) -> tuple[float, ...]:
+        """(left, bottom, right, top) of the mesh on a map."""
+        if crs is None or crs == lonlat_crs():
+            return lonlat_bounds(self._rim_points(), self.contains)
+        bounds = projected_bounds(self._rim_points(), self.contains, crs, wide=self.diameter > np.pi / 2 * self.radius)
+        if bounds is None:
             raise InputError(f"The projection {crs.name!r} shows no part of the mesh ({self.coverage}).")
-        return (*xy.min(axis=0), *xy.max(axis=0))
+        return bounds
 
     def _rim_points(self) -> Floats:
         """(lon, lat) at nine places along each boundary edge, since it is curved on a map. Shape (edges, 9, 2)."""

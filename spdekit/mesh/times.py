@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,11 +11,8 @@ from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
     from numpy.typing import ArrayLike, NDArray
 
-    # Numbers or dates. A list may hold dates of any kind, with None where one is missing.
-    LinePositions: TypeAlias = ArrayLike | datetime.date | pd.Period | Sequence[object]
 
 _EPOCH = np.datetime64("1970-01-01", "us")
 _DAY = np.timedelta64(86_400_000_000, "us")

@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from spdekit.common.arrays import Floats
+from spdekit.geo.areas import map_aspect
 
 if TYPE_CHECKING:
     from matplotlib.path import Path
@@ -37,7 +38,7 @@ def plot_areas(
     from matplotlib.collections import PathCollection
 
     west, south, east, north = shapely.total_bounds(shapes)
-    aspect = 1 / np.cos(np.radians(np.clip((south + north) / 2, -80, 80))) if degrees else 1.0
+    aspect = map_aspect((south + north) / 2, 5.76) if degrees else 1.0
     if axes is None:
         import matplotlib.pyplot as plt
 

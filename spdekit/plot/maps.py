@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spdekit.common.arrays import Floats
+from spdekit.geo.degrees import CF_NAMES, CF_UNITS
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_DEGREES = {"degrees_east": "longitude", "degrees_north": "latitude"}
+_DEGREES = dict(zip(CF_UNITS, CF_NAMES, strict=True))
 
 
 def figure_size(raster: xr.DataArray, panels: int) -> tuple[float, float]:

@@ -11,6 +11,7 @@ import shapely
 
 from spdekit.assembly.specification import Specification
 from spdekit.errors import InputError, listing
+from spdekit.geo.crs import crs_of, is_geographic
 from spdekit.graph import Graph
 from spdekit.latent.supports.base import Support
 from spdekit.latent.supports.labels import match
@@ -93,7 +94,7 @@ def _map(table: pd.DataFrame, support: Support, geometry: Any, title: str, ax: A
         raise InputError("A map has a mean and an sd, so ax must be a pair of axes.")
     values = {column: table[column].to_numpy() for column in SHOWN}
     if geometry is not None:
-        degrees = getattr(getattr(geometry, "crs", None), "is_geographic", False)
+        degrees = is_geographic(crs_of(geometry))
         return plot_areas(_polygons(geometry, table.index), values, title, ax, degrees)
     if (shape := support.lattice) is None:
         mesh: Any = support.mesh

@@ -23,8 +23,7 @@ from spdekit.families import Binomial, Gaussian
 from spdekit.families.base import likelihood_of
 from spdekit.latent.areal.sar import SAR, weights_of
 from spdekit.latent.areal.sar_regression import Structural, StructuralField
-from spdekit.latent.base import Context
-from spdekit.latent.definition import definition_of
+from spdekit.latent.definition import Context, definition_of
 from spdekit.latent.supports.labels import match
 from spdekit.model import Model
 from spdekit.priors import Flat

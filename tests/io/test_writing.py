@@ -13,8 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from spdekit.errors import InputError, MissingExtraError
 from spdekit.geo.crs import crs_of, transform_points
 from spdekit.geo.grids import make_grid
+from spdekit.io.rasters.files import read_raster
 from spdekit.io.rasters.sampling import sample_raster
-from spdekit.io.writing import atomic, check_output, read_raster, write_map
+from spdekit.io.writing import atomic, check_output, write_map
 
 needs_gdal = pytest.mark.skipif(shutil.which("gdalinfo") is None, reason="needs GDAL's command-line tools")
 TURNS = [

@@ -12,7 +12,8 @@ from scipy.special import k1
 
 import spdekit as sk
 from spdekit.geo.grids import make_grid
-from spdekit.io.writing import read_raster, write_map
+from spdekit.io.rasters.files import read_raster
+from spdekit.io.writing import write_map
 from spdekit.kriging import rounds
 from spdekit.kriging.lattices import find_lattice
 

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from spdekit.common.arrays import Floats, Ints
+from spdekit.common.options import option, worded
 from spdekit.errors import InputError
-from spdekit.geo.names import is_latitude
+from spdekit.geo.degrees import is_latitude
 from spdekit.io.tables import numerals
 from spdekit.io.tables.dates import date_readings, is_date
 from spdekit.io.tables.numerals import MARKS, NOT_AVAILABLE, Evidence, readings
@@ -22,13 +23,19 @@ from spdekit.io.tables.numerals import MARKS, NOT_AVAILABLE, Evidence, readings
 UNCOMPUTED = "=(formula without a saved result)"
 # Shapes of numbers with something attached, such as <0.5, 12% or (3.1). They mark a column as meant to be numbers.
 _MEASURED = re.compile(r"[<>≤≥~$€£]=? ?-?[09.,]+|-?[09.,]+ ?[%‰€°].*|\([09.,]+\)")
-_NOT_DATA = " If the row holds units, delete it; if it holds the column names, give its number as header=."
 _DEGREES = re.compile(r"-?[09]{1,2}[.,][09]{3}")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
 class DoubtfulColumnError(InputError):
     """A column has more than one reading, or values that do not fit the rest."""
+
+
+_NO_CODES = '--missing=""'
+
+
+def _if_not_data() -> str:
+    return f" If the row holds units, delete it; if it holds the column names, give its number as {option('header=')}."
 
 
 @dataclass(frozen=True)
@@ -116,8 +123,9 @@ class Column:
             lambda shape: not readings(shape),
             lambda cell: (
                 "is not a plain number, in a column of numbers. Replace it with one, or give "
-                f"missing={cell!r:.60} to treat it as missing, or text={self._place.name!r} if the column holds labels."
-                + (_NOT_DATA if self._shapes[0] in self._filled and not re.search("[09]", self._shapes[0]) else "")
+                f"{option('missing')}={cell!r:.60} to treat it as missing, or {option('text')}={self._place.name!r} if "
+                "the column holds labels."
+                + (_if_not_data() if self._shapes[0] in self._filled and not re.search("[09]", self._shapes[0]) else "")
             ),
         )
         mark = decimal or self._decimal_mark(file)
@@ -147,7 +155,7 @@ class Column:
         self._refuse(
             lambda shape: numerals.is_ambiguous(shape) and (mark is None or (mark not in shape and not grouped)),
             "could have a decimal mark or a separator of thousands. Say which mark the file uses for decimals, "
-            "with decimal='.' or decimal=','.",
+            f"with {option('decimal')}='.' or {option('decimal')}=','.",
         )
         return mark or "."
 
@@ -161,7 +169,10 @@ class Column:
         rows = self._rows(bool)
         codes, cells = pd.factorize(self._cells[rows])
         ways = sorted(date_readings(cells.tolist(), date_format), key=lambda way: way.isna().sum())
-        remedy = f"such as date_format='%d/%m/%Y' or '%m/%d/%y', or text={self._place.name!r} to keep it as text."
+        remedy = (
+            f"such as {option('date_format')}='%d/%m/%Y' or '%m/%d/%y', "
+            f"or {option('text')}={self._place.name!r} to keep it as text."
+        )
         bad = rows[ways[0].isna().to_numpy()[codes]]
         if len(bad):
             problem = (
@@ -191,7 +202,7 @@ def without_sentinels(values: Floats, place: ColumnSource, markers: list[Any] | 
         place.refuse(
             rows,
             code,
-            f"is far from the other values and looks like a code for no data. If it is, give missing={code}; "
-            "if it is a real value, give missing=[].",
+            "is far from the other values and looks like a code for no data. If it is, give "
+            f"{option('missing')}={code}; if it is a real value, give {worded('missing', 'missing=[]', _NO_CODES)}.",
         )
     return values

@@ -7,6 +7,7 @@ import gzip
 import zlib
 from pathlib import Path
 
+from spdekit.common.options import option
 from spdekit.errors import InputError
 
 MAX_BYTES = 2_000_000_000
@@ -31,11 +32,13 @@ def read_text(file: Path, encoding: str | None) -> tuple[str, bool]:
     try:
         text = data.decode(known or "utf-8")
     except LookupError as error:
-        raise InputError(f"encoding={encoding!r} is not known. Give a name such as 'utf-8' or 'cp1250'.") from error
+        raise InputError(
+            f"{option('encoding')}={encoding!r} is not known. Give a name such as 'utf-8' or 'cp1250'."
+        ) from error
     except UnicodeError as error:
         if known is not None:
             raise InputError(
-                f"{file} is not valid {known} ({error}). It may be cut short; otherwise give its encoding=."
+                f"{file} is not valid {known} ({error}). It may be cut short; otherwise give its {option('encoding=')}."
             ) from error
         text, assumed = _decode_legacy(data), True
     text = text.lstrip("\ufeff").rstrip("\x1a")

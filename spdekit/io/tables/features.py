@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from spdekit.common.names import match_name
+from spdekit.common.options import option
 from spdekit.errors import InputError, SpdekitError, listing, require
 
 VECTOR = (".gpkg", ".shp", ".geojson", ".json")
@@ -44,6 +45,6 @@ def _read_vector(file: Path, layer: str | None, encoding: str | None) -> pd.Data
     if layer is None:
         spatial = list(layers["name"][layers["geometry_type"].notna()]) or list(layers["name"])
         if len(spatial) > 1:
-            raise InputError(f"{file} has the layers {listing(spatial, 20)}. Choose one with layer=.")
+            raise InputError(f"{file} has the layers {listing(spatial, 20)}. Choose one with {option('layer=')}.")
         layer = spatial[0]
     return geopandas.read_file(source, layer=match_name(layers["name"], layer, "layer"), encoding=encoding)

@@ -12,6 +12,7 @@ import numpy as np
 
 from spdekit.common.arrays import Ints
 from spdekit.common.notices import warn
+from spdekit.common.options import option
 from spdekit.errors import InputError, listing
 from spdekit.io.tables.dates import is_date
 from spdekit.io.tables.numerals import NOT_AVAILABLE, is_number
@@ -87,7 +88,9 @@ def split_header(rows: Iterable[Row], file: str, unit: str, header: int | None) 
     rest = filled(row for row in rows if row[0] >= (header or 0))
     sample = list(islice(rest, SAMPLE_ROWS))
     if header is not None and (not sample or sample[0][0] != header):
-        raise InputError(f"{file} has nothing on {unit} {header}. Give header= the {unit} with the column names.")
+        raise InputError(
+            f"{file} has nothing on {unit} {header}. Give {option('header=')} the {unit} with the column names."
+        )
     if len(sample) < 2:
         raise InputError(f"{file} has no rows of data below a row of column names.")
     position = 0 if header is not None else find_header(sample)
@@ -95,7 +98,7 @@ def split_header(rows: Iterable[Row], file: str, unit: str, header: int | None) 
         line, cells = sample[0]
         raise InputError(
             f"{file} has no column names above its data; {unit} {line} holds {listing(cells)}. "
-            f"Add a row of names, or give header={line} if those are the names."
+            f"Add a row of names, or give {option('header')}={line} if those are the names."
         )
     return sample[position], chain(sample[position + 1 :], rest)
 
@@ -118,7 +121,7 @@ def collect(head: Row, rows: Iterable[Row], file: str, unit: str) -> RawTable:
                         f"{file}, {unit} {number}: {len(row)} cell(s) ({listing(c[:30] for c in row)}) under the "
                         f"{named} column name(s) of {unit} {head[0]}. Mend that {unit}: a missing value needs an "
                         "empty cell, and a cell that holds the delimiter needs quotes. If the file was misread, "
-                        "give header= or delimiter=."
+                        f"give {option('header=')} or {option('delimiter=')}."
                     )
                 row = [*row, *[""] * width][:width]
             flat.extend(row)

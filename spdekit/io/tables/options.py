@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from spdekit.common.names import match_name
+from spdekit.common.options import option
 from spdekit.errors import InputError
 
 
@@ -26,13 +27,15 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+            raise InputError(f"{option('decimal')} must be '.' or ',', not {self.decimal!r}.")
         if self.delimiter is not None and (len(str(self.delimiter)) != 1 or str(self.delimiter) in '"\r\n\0'):
-            raise InputError(f"delimiter must be one character, such as ',' or ';' or a tab, not {self.delimiter!r}.")
+            raise InputError(
+                f"{option('delimiter')} must be one character, such as ',' or ';' or a tab, not {self.delimiter!r}."
+            )
         if self.header is not None and (type(self.header) is not int or self.header < 1):
-            raise InputError(f"header must be a line number, counted from 1, not {self.header!r}.")
+            raise InputError(f"{option('header')} must be a line number, counted from 1, not {self.header!r}.")
         if self.date_format is not None and "%" not in str(self.date_format):
-            raise InputError(f"date_format must be a pattern such as '%d/%m/%Y', not {self.date_format!r}.")
+            raise InputError(f"{option('date_format')} must be a pattern such as '%d/%m/%Y', not {self.date_format!r}.")
 
     def judged(self, names: list[str]) -> set[str]:
         """The columns that the user will use. A doubtful value is an error in these, and leaves any other as text."""

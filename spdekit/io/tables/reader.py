@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spdekit.common.names import find_column
 from spdekit.common.notices import warn
+from spdekit.common.options import option
 from spdekit.errors import InputError, listing
-from spdekit.geo.names import find_coordinates
 from spdekit.io.paths import existing_file
 from spdekit.io.tables.columns import Column, ColumnSource, DoubtfulColumnError, without_sentinels
 from spdekit.io.tables.delimited import read_delimited
@@ -28,7 +27,6 @@ from spdekit.io.tables.workbooks import read_workbook
 if TYPE_CHECKING:
     from spdekit.typing import FilePath
 
-__all__ = ["find_column", "find_coordinates", "read_table"]
 
 _WORKBOOK = (".xlsx", ".xlsm")
 _CELL_OPTIONS = ("decimal", "date_format", "header", "text")
@@ -186,5 +184,5 @@ def _warn_of_code_page(table: pd.DataFrame, file: Path, options: Options) -> Non
         warn(
             "encoding",
             f"{file} is not UTF-8 and was read as Windows-1252, which gives {example!r:.60}. If that is right, "
-            "encoding='cp1252' says so; otherwise give the file's encoding, such as 'cp1250' or 'cp932'.",
+            f"{option('encoding')}='cp1252' says so; otherwise give the file's encoding, such as 'cp1250' or 'cp932'.",
         )

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from spdekit.common.names import folded, match_name
+from spdekit.common.options import option
 from spdekit.errors import InputError, SpdekitError, listing
 from spdekit.io.tables.columns import UNCOMPUTED
 from spdekit.io.tables.encodings import check_size
@@ -55,7 +56,9 @@ def _choose_sheet(book: Workbook, file: Path, choice: str | int | None) -> Sheet
     sheets = {sheet.title: sheet for sheet in book.sheets}
     if isinstance(choice, int):
         if not 0 <= choice < len(sheets):
-            raise InputError(f"sheet={choice} is out of range: counted from 0, {file} has {listing(sheets, 20)}.")
+            raise InputError(
+                f"{option('sheet')}={choice} is out of range: counted from 0, {file} has {listing(sheets, 20)}."
+            )
         return book.sheets[choice]
     if choice is not None:
         try:
@@ -67,7 +70,9 @@ def _choose_sheet(book: Workbook, file: Path, choice: str | int | None) -> Sheet
     visible = [sheet for sheet in sheets.values() if sheet.visible] or book.sheets
     tables = [sheet for sheet in visible if _holds_table(book, sheet)]
     if len(tables) > 1:
-        raise InputError(f"{file} has tables on the sheets {listing((s.title for s in tables), 20)}. Give sheet=.")
+        raise InputError(
+            f"{file} has tables on the sheets {listing((s.title for s in tables), 20)}. Give {option('sheet=')}."
+        )
     return (tables or visible)[0]
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from spdekit.graph import as_graph
-from spdekit.graph.core import GraphLike
 from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.areal.base import GraphDefinition
 from spdekit.latent.base import BuiltIn, check_scale
@@ -16,7 +15,7 @@ from spdekit.latent.supports.base import Support
 from spdekit.latent.supports.labels import Labels
 
 if TYPE_CHECKING:
-    from spdekit.typing import ConstraintsLike, ParameterLike
+    from spdekit.typing import ConstraintsLike, GraphLike, ParameterLike
 
 
 @dataclass(eq=False)

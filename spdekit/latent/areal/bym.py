@@ -14,7 +14,6 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import InputError
 from spdekit.graph import as_graph
-from spdekit.graph.core import GraphLike
 from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.areal.base import GraphDefinition
 from spdekit.latent.areal.bym2_prior import phi_parameter
@@ -30,7 +29,7 @@ from spdekit.linalg import Pattern
 from spdekit.linalg.conditioning import Constraints
 
 if TYPE_CHECKING:
-    from spdekit.typing import ConstraintsLike, ParameterLike
+    from spdekit.typing import ConstraintsLike, GraphLike, ParameterLike
 
 
 # A part with less than this share of the other's variance would make the precision singular to working accuracy.

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError, listing
 from spdekit.graph import Graph, as_graph
-from spdekit.graph.core import GraphLike, listed_weights
+from spdekit.graph.core import listed_weights
 from spdekit.graph.spectrum import row_norm, symmetric_extremes
 from spdekit.graph.weights import asymmetric_pair, square_matrix
 from spdekit.hyper import Hyperparameter, sigma_parameter
@@ -26,7 +26,7 @@ from spdekit.latent.supports.labels import Labels
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from spdekit.typing import ConstraintsLike, MatrixLike, ParameterLike
+    from spdekit.typing import ConstraintsLike, GraphLike, MatrixLike, ParameterLike
 
 
 def _vector(values: Any, name: str, size: int, each: str) -> Floats:

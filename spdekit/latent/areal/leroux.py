@@ -8,7 +8,6 @@ import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.graph import as_graph
-from spdekit.graph.core import GraphLike
 from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.areal.base import GraphDefinition
 from spdekit.latent.areal.laplacian import Laplacian, Shifted
@@ -20,7 +19,7 @@ from spdekit.latent.supports.base import Support
 from spdekit.latent.supports.labels import Labels
 
 if TYPE_CHECKING:
-    from spdekit.typing import ConstraintsLike, ParameterLike
+    from spdekit.typing import ConstraintsLike, GraphLike, ParameterLike
 
 
 class ShiftedField(Gmrf):

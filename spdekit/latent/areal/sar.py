@@ -14,7 +14,6 @@ import scipy.sparse as sp
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
 from spdekit.graph import Graph
-from spdekit.graph.core import GraphLike
 from spdekit.graph.spectrum import general_extremes, row_norm, symmetric_extremes, symmetrised
 from spdekit.graph.weights import Weights, as_weights, check_no_loops
 from spdekit.hyper import Hyperparameter, sigma_parameter
@@ -27,7 +26,7 @@ from spdekit.latent.supports.base import Support
 from spdekit.latent.supports.labels import Labels
 
 if TYPE_CHECKING:
-    from spdekit.typing import ConstraintsLike, ParameterLike
+    from spdekit.typing import ConstraintsLike, GraphLike, ParameterLike
 
 
 def row_standardised(W: sp.csr_array) -> sp.csr_array:

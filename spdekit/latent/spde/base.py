@@ -18,7 +18,7 @@ from spdekit.latent.base import BuiltIn
 from spdekit.latent.constraints import as_constraints
 from spdekit.latent.definition import Context, Definition, definition_of
 from spdekit.linalg.conditioning import Constraints
-from spdekit.mesh import Mesh, SphereMesh, basis_of
+from spdekit.mesh import Mesh, basis_of
 from spdekit.priors import PC
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def log_constants(alpha: float, dimension: int) -> tuple[float, float, float]:
 def range_parameter(value: ParameterLike, mesh: Mesh, context: Context, name: str = "range") -> Hyperparameter:
     """A range whose default prior has its median at about a seventh of the extent of the data."""
     basis, used = basis_of(mesh), context.used
-    nodes = mesh.vertices if isinstance(mesh, SphereMesh) else basis.nodes
+    nodes = basis.points
     extent = float(np.linalg.norm(np.ptp(nodes[used], axis=0))) if len(used) else 0.0
     extent = extent or basis.diameter
     # The integral of a basis function is the length or area that its node stands for.

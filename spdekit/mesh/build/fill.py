@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.common.jit import kernel
+from spdekit.common.options import option
 from spdekit.errors import InputError
 from spdekit.mesh.base import MAX_VERTICES
 from spdekit.mesh.build.cleaning import segments_of
@@ -79,7 +80,9 @@ def seeds_in(
 def subdivide(ends: Floats, limits: EdgeLimits) -> tuple[Floats, Ints]:
     """Cut (k, 2, 2) segments into equal pieces within the limits; return distinct points and index pairs."""
     pieces = np.ceil(np.hypot(*(ends[:, 1] - ends[:, 0]).T) / limits.at(ends.mean(axis=1)))
-    check_count(pieces.sum(), "The boundary and interior lines", "Use a larger max_edge or cutoff.")
+    check_count(
+        pieces.sum(), "The boundary and interior lines", f"Use a larger {option('max_edge')} or {option('cutoff')}."
+    )
     segment, piece = _ranges(np.zeros(len(ends), np.int64), pieces.astype(np.int64))
     along = (np.column_stack([piece, piece + 1]) / pieces[segment, None])[:, :, None]
     cut = (1 - along) * ends[segment, :1] + along * ends[segment, 1:]
@@ -96,7 +99,11 @@ def refine(
     pulls the ends of long edges together, and splits only the edges that stay long.
     """
     points = np.vstack([fixed, seeds])
-    check_count(len(points), "These points, lines and max_edge", "Use a larger cutoff or max_edge.")
+    check_count(
+        len(points),
+        f"These points, lines and {option('max_edge')}",
+        f"Use a larger {option('cutoff')} or {option('max_edge')}.",
+    )
     budget = min(20 * len(points) + 200_000, MAX_VERTICES)
     # The angle is only asked for once the edges are short enough, because every pass of Triangle's refinement cuts
     # sharp corners of the input finer.
@@ -121,7 +128,7 @@ def refine(
             angle = min_angle
     raise InputError(
         f"Refinement had not finished at {len(mesh.points):,} vertices; the limit for this input is {budget:,}. "
-        "Lower min_angle, or raise cutoff or offset to remove narrow gaps and tight clusters."
+        f"Lower min_angle, or raise {option('cutoff')} or {option('offset')} to remove narrow gaps and tight clusters."
     )
 
 

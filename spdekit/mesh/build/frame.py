@@ -14,6 +14,7 @@ import shapely
 from numpy.typing import NDArray
 
 from spdekit.common.arrays import Floats
+from spdekit.common.options import option
 from spdekit.errors import InputError
 
 
@@ -31,7 +32,8 @@ class Frame:
         if detail < 256 * np.spacing(np.abs(points).max()) or not 1e-100 < span < 1e100:
             raise InputError(
                 f"Coordinates near {np.abs(points).max():.4g} have too few digits for a mesh {span:.3g} across with "
-                f"detail of {detail:.3g}. Centre and rescale them, or give a larger offset, max_edge or cutoff."
+                f"detail of {detail:.3g}. Centre and rescale them, or give a larger {option('offset')}, "
+                f"{option('max_edge')} or {option('cutoff')}."
             )
         # The step is several hundred times finer than the detail. The divisor is prime so that, with round numbers as
         # options, the ratio is not an exact power of two, where rounding error would decide the floor.

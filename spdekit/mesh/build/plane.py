@@ -11,10 +11,12 @@ from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.common.notices import warn
+from spdekit.common.options import option
 from spdekit.errors import InputError, listing
 from spdekit.geo.coordinates import Geometries, as_points
 from spdekit.geo.degrees import might_be_degrees
-from spdekit.mesh.base import MAX_VERTICES, basis_of
+from spdekit.mesh.base import MAX_VERTICES
+from spdekit.mesh.basis import basis_of
 from spdekit.mesh.build.cleaning import DRIFT, clean_lines, nearest_on, node, repaired, valid_area
 from spdekit.mesh.build.fill import EdgeLimits, refine, seeds_in, subdivide
 from spdekit.mesh.build.frame import Frame
@@ -139,7 +141,8 @@ def _build(
             return mesh
         core = widened(core, frame.snapped(stray), frame.length(sizes.line_cutoff), frame)
     raise InputError(
-        "The simplified boundary could not be made to hold every point. Give an offset or a smaller cutoff."
+        f"The simplified boundary could not be made to hold every point. Give an {option('offset')} or a smaller "
+        f"{option('cutoff')}."
     )
 
 
@@ -195,7 +198,8 @@ def _require_inside(region: shapely.Geometry, data: Floats, margin: float, frame
     if len(lost):
         raise InputError(
             f"{len(lost):,} of the {len(data):,} points lie outside the boundary: rows {listing(lost)}. Extend the "
-            "mesh with offset=, drop those rows, or check that points and boundary have the same units and CRS."
+            f"mesh with {option('offset=')}, drop those rows, or check that points and boundary have the same units "
+            "and CRS."
         )
 
 
@@ -224,9 +228,9 @@ def _warn_if_changed(region: shapely.Geometry, core: shapely.Geometry, sizes: Si
         lost = f", and it lost {rings[0] - rings[1]:,} of its holes or islands" if rings[1] < rings[0] else ""
         warn(
             "simplified",
-            f"The boundary was simplified to cutoff={sizes.line_cutoff:.3g}: its area changed by {change:+.2%}{lost}. "
-            f"Check it with mesh.plot(). A smaller one, such as cutoff={sizes.line_cutoff / 5:.1g}, keeps more "
-            "detail at the cost of more vertices.",
+            f"The boundary was simplified to {option('cutoff')}={sizes.line_cutoff:.3g}: its area changed by "
+            f"{change:+.2%}{lost}. Check it with mesh.plot(). A smaller one, such as "
+            f"{option('cutoff')}={sizes.line_cutoff / 5:.1g}, keeps more detail at the cost of more vertices.",
         )
 
 
@@ -263,7 +267,9 @@ def _with_lines(
     cleaned = clean_lines(frame.snapped_shapes(lines), outlines, cutoff, frame)
     if not len(cleaned):
         warn(
-            "interior", f"The interior lines are shorter than cutoff={sizes.line_cutoff:.3g}, so the mesh ignores them."
+            "interior",
+            f"The interior lines are shorter than {option('cutoff')}={sizes.line_cutoff:.3g}, so the mesh ignores "
+            "them.",
         )
         return outlines
     ends = node(np.concatenate([outlines, cleaned]), frame.step)
@@ -272,7 +278,8 @@ def _with_lines(
     if shapely.length(pieces[outside]).sum() > cutoff:
         warn(
             "interior",
-            "Parts of the interior lines lie outside the boundary and were left out. An offset would take them in.",
+            f"Parts of the interior lines lie outside the boundary and were left out. An {option('offset')} would take "
+            "them in.",
         )
     return pieces[~outside]
 
@@ -283,7 +290,11 @@ def _data_vertices(data: Floats, linework: Geometries, sizes: Sizes, frame: Fram
     snapped = frame.snap(scaled)
     # Points exactly one cutoff apart, as on a grid, are kept despite rounding error.
     kept = snapped[thin(scaled, (1 - 1e-6) * sizes.point_cutoff / frame.scale, sort_by=snapped)]
-    check_count(len(kept), f"{len(data):,} points at cutoff={sizes.point_cutoff:.3g}", "Use a larger cutoff.")
+    check_count(
+        len(kept),
+        f"{len(data):,} points at {option('cutoff')}={sizes.point_cutoff:.3g}",
+        f"Use a larger {option('cutoff')}.",
+    )
     cutoff = frame.length(sizes.point_cutoff)
     kept = kept[KDTree(shapely.get_coordinates(linework)).query(kept)[0] >= cutoff]
     near, nearest = nearest_on(linework, kept, cutoff / 2)

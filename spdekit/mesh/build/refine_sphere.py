@@ -11,12 +11,12 @@ import numpy as np
 from scipy.spatial import ConvexHull, Delaunay, KDTree
 
 from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.common.options import option
 from spdekit.errors import SpdekitError
 from spdekit.geo.lonlat import arc, normalised
 
 _MIN_ANGLE = np.radians(25)
 _ROUNDS = 300
-_STALLED = "The sphere mesh could not be refined. Raise cutoff, so that very close points merge."
 
 
 def thin(points: Floats, gaps: Floats) -> Ints:
@@ -49,7 +49,7 @@ def refine_globe(
         if not bad.any():
             return vertices, triangles
         vertices = np.vstack([vertices, _well_apart(centres[bad], radii[bad])])
-    raise SpdekitError(_STALLED)
+    raise _stalled()
 
 
 def refine_cap(seeds: Floats, rim: float, edge: float) -> tuple[Floats, Ints]:
@@ -72,7 +72,7 @@ def refine_cap(seeds: Floats, rim: float, edge: float) -> tuple[Floats, Ints]:
         close = arc(new, _on_circle(middles, rim)) < arc(ring[facing - 1], ring[facing]) / 2
         close |= arc(new, np.array([0.0, 0.0, 1.0])) >= rim
         bearings, interior = np.union1d(bearings, middles[close]), np.vstack([interior, new[~close]])
-    raise SpdekitError(_STALLED)
+    raise _stalled()
 
 
 def _measure(corners: Floats, anticlockwise: bool = False) -> tuple[Floats, Floats, Floats, Bools]:
@@ -109,3 +109,9 @@ def _on_circle(bearings: Floats, colatitude: float) -> Floats:
 
 def _angle(chord: Floats) -> Floats:
     return 2 * np.arcsin(np.minimum(chord / 2, 1))
+
+
+def _stalled() -> SpdekitError:
+    return SpdekitError(
+        f"The sphere mesh could not be refined. Raise {option('cutoff')}, so that very close points merge."
+    )

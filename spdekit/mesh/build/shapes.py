@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 
+from spdekit.common.options import option
 from spdekit.errors import InputError, listing
 from spdekit.geo.coordinates import Geometries, as_points
 from spdekit.geo.crs import as_crs, crs_of, is_geopandas
@@ -32,7 +33,8 @@ def planar_crs(crs: CRSLike | None, **inputs: object) -> pyproj.CRS | None:
         if found.is_geographic:
             raise InputError(
                 f"{name} is in longitude and latitude ({found.name}), but a planar mesh needs lengths. Project the "
-                "coordinates (GeoPandas input is transformed when you pass a projected crs=), or use mesh_sphere."
+                f"coordinates (GeoPandas input is transformed when you pass a projected {option('crs=')}), or use "
+                "mesh_sphere."
             )
         return found
     return None

@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 
 from spdekit.common.arrays import Floats
+from spdekit.common.options import option
 from spdekit.errors import InputError
 from spdekit.mesh.base import MAX_VERTICES
 
@@ -99,14 +100,17 @@ def choose_sizes(
     inner, outer = _offsets(offset, diameter, bounded=region is not None, two_zones=two_zones)
     if two_zones and outer == 0 and outer_edge is not None:
         raise InputError(
-            f"max_edge={max_edge!r} sets the edges of an outer zone, but offset={offset!r} leaves none. "
-            "Give one max_edge, or a positive outer offset."
+            f"{option('max_edge')}={max_edge!r} sets the edges of an outer zone, but {option('offset')}={offset!r} "
+            f"leaves none. Give one {option('max_edge')}, or a positive outer {option('offset')}."
         )
     if inner + outer == 0 and region is None and hull.area <= RESOLUTION * diameter**2:
-        raise InputError("The points lie on a line, so offset=0 leaves no area to mesh. Give a positive offset.")
+        raise InputError(
+            f"The points lie on a line, so {option('offset')}=0 leaves no area to mesh. Give a positive "
+            f"{option('offset')}."
+        )
     span = diameter + 2 * (inner + outer)
-    if cutoff is not None and (cutoff := as_number(cutoff, "cutoff")) < 0:
-        raise InputError(f"cutoff must be zero or a positive length; got {cutoff:g}.")
+    if cutoff is not None and (cutoff := as_number(cutoff, option("cutoff"))) < 0:
+        raise InputError(f"{option('cutoff')} must be zero or a positive length; got {cutoff:g}.")
 
     core = hull if region is None else region
     # A convex shape grown by w gains its perimeter times w, plus πw², in area.
@@ -142,8 +146,9 @@ def _check_estimate(
     count = (inner_area / edge / edge + outer_area / outer_edge / outer_edge) / CELL + rim / edge
     check_count(
         count,
-        f"max_edge={max_edge!r} on a region {span:.4g} across",
-        "Use a larger max_edge or a smaller offset, and check that both are in the units of the coordinates.",
+        f"{option('max_edge')}={max_edge!r} on a region {span:.4g} across",
+        f"Use a larger {option('max_edge')} or a smaller {option('offset')}, and check that both are in the units of "
+        "the coordinates.",
     )
 
 
@@ -162,12 +167,14 @@ def _single(value: Any, name: str) -> Any:
 
 def _edges(max_edge: Any) -> Pair:
     """`max_edge` as (inner, outer), with None where it is left to be chosen."""
-    given = max_edge if _is_pair(max_edge) else [_single(max_edge, "max_edge")] * 2
-    inner, outer = (None if value is None else as_number(value, "max_edge") for value in given)
+    given = max_edge if _is_pair(max_edge) else [_single(max_edge, option("max_edge"))] * 2
+    inner, outer = (None if value is None else as_number(value, option("max_edge")) for value in given)
     if any(value is not None and value <= 0 for value in (inner, outer)):
-        raise InputError(f"max_edge must be positive; got {max_edge!r}.")
+        raise InputError(f"{option('max_edge')} must be positive; got {max_edge!r}.")
     if inner is not None and outer is not None and outer < inner:
-        raise InputError(f"max_edge is (inner, outer), and the outer cannot be the smaller; got {max_edge!r}.")
+        raise InputError(
+            f"{option('max_edge')} is (inner, outer), and the outer cannot be the smaller; got {max_edge!r}."
+        )
     return inner, outer
 
 
@@ -177,9 +184,9 @@ def _offsets(offset: Any, diameter: float, *, bounded: bool, two_zones: bool) ->
     `bounded` says that the user gave a boundary, and `two_zones` that `max_edge` asks for a coarse outer zone.
     """
     if _is_pair(offset):
-        inner, outer = (None if value is None else as_width(value, "offset", diameter) for value in offset)
-    elif (offset := _single(offset, "offset")) is not None:
-        total = as_width(offset, "offset", diameter)
+        inner, outer = (None if value is None else as_width(value, option("offset"), diameter) for value in offset)
+    elif (offset := _single(offset, option("offset"))) is not None:
+        total = as_width(offset, option("offset"), diameter)
         inner = 0.0 if bounded else min(total / 3, _INNER * max(diameter, 4 * total))
         outer = total - inner
     else:
@@ -190,12 +197,14 @@ def _offsets(offset: Any, diameter: float, *, bounded: bool, two_zones: bool) ->
         outer = (_OUTER + _INNER * bounded) * (diameter or 2 * inner)
     if diameter + inner + outer == 0:
         raise InputError(
-            "The points are all at one place, which gives the mesh no size. Give a positive offset or a boundary."
+            f"The points are all at one place, which gives the mesh no size. Give a positive {option('offset')} or a "
+            "boundary."
         )
     least = 10 * RESOLUTION * (diameter + inner + outer)
     if 0 < inner < least or 0 < outer < least:
         raise InputError(
-            f"offset={offset!r} makes an extension too thin for a region {diameter:.4g} across. Use 0 or at least "
-            f"{2 * least:.2g}, in the units of the coordinates; a negative offset is a fraction of the diameter."
+            f"{option('offset')}={offset!r} makes an extension too thin for a region {diameter:.4g} across. Use 0 or "
+            f"at least {2 * least:.2g}, in the units of the coordinates; a negative {option('offset')} is a fraction "
+            "of the diameter."
         )
     return inner, outer

@@ -10,6 +10,7 @@ import numpy as np
 
 from spdekit.common.arguments import as_count
 from spdekit.common.arrays import Floats, Ints
+from spdekit.common.options import option
 from spdekit.errors import InputError
 from spdekit.geo.areas import cap_area
 from spdekit.geo.coordinates import as_geometries, point_coordinates, require_finite
@@ -62,11 +63,16 @@ def mesh_sphere(
     radius = _length(radius, "radius")
     edges = _edges(max_edge, radius)
     if subdivisions is not None and (points is not None or edges):
-        raise InputError("subdivisions gives a uniform mesh by itself. Leave it out to use points or max_edge.")
+        raise InputError(
+            f"subdivisions gives a uniform mesh by itself. Leave it out to use points or {option('max_edge')}."
+        )
     if points is not None:
         vertices, triangles = _around(_as_sites(points, radius), edges, offset, cutoff, radius)
     elif len(edges) == 2 or offset is not None or cutoff is not None:
-        raise InputError("offset, cutoff and max_edge=(inner, outer) apply around points. Pass points=, or omit them.")
+        raise InputError(
+            f"{option('offset')}, {option('cutoff')} and {option('max_edge')}=(inner, outer) apply around points. Pass "
+            "points=, or omit them."
+        )
     elif edges:
         vertices, triangles = _icosahedron_within(edges[0], radius)
     else:
@@ -126,13 +132,13 @@ def _around(sites: Floats, edges: tuple[float, ...], offset: Any, cutoff: Any, r
     centre, extent = enclosing_cap(sites)
     diameter = min(2 * extent, np.pi)
     if not edges and diameter < 1e-9:
-        raise InputError("points are all at one place, which gives no scale for the mesh. Pass max_edge.")
+        raise InputError(f"points are all at one place, which gives no scale for the mesh. Pass {option('max_edge')}.")
     inner, outer = (min(edge, _LONGEST) for edge in ((edges[0], edges[-1]) if edges else (diameter / 30,) * 2))
     regional = len(edges) < 2
     if offset is None:
         reach = max(diameter / 5, 2 * inner) if regional else 3 * inner
     elif not isinstance(offset, Real) or not np.isfinite(float(offset)):
-        raise InputError(f"offset must be one finite number, not {offset!r}.")
+        raise InputError(f"{option('offset')} must be one finite number, not {offset!r}.")
     else:
         reach = float(offset) / radius if float(offset) >= 0 else -float(offset) * diameter
     # A cap that would cover most of the globe gives way to a closed mesh.
@@ -148,13 +154,15 @@ def _around(sites: Floats, edges: tuple[float, ...], offset: Any, cutoff: Any, r
         _check_size(_vertex_count(fine, inner) + _vertex_count(4 * np.pi, outer), MAX_REFINED_VERTICES, radius)
     if inner < 2 * finest:
         raise InputError(
-            f"max_edge is {inner * radius:.3g}, below the {2 * finest * radius:.3g} that a mesh this wide can resolve. "
-            "Use a longer edge, or a regional or planar mesh."
+            f"{option('max_edge')} is {inner * radius:.3g}, below the {2 * finest * radius:.3g} that a mesh this wide "
+            "can resolve. Use a longer edge, or a regional or planar mesh."
         )
-    gap = max(inner / 2 if cutoff is None else _length(cutoff, "cutoff", zero=True) / radius, finest)
+    gap = max(inner / 2 if cutoff is None else _length(cutoff, option("cutoff"), zero=True) / radius, finest)
     seeds = sites[thin(sites, np.full(len(sites), 2 * np.sin(min(gap, np.pi) / 2)))]
     if len(seeds) > MAX_REFINED_VERTICES:
-        raise InputError(f"cutoff leaves {len(seeds):,} points, above the limit of {MAX_REFINED_VERTICES:,}. Raise it.")
+        raise InputError(
+            f"{option('cutoff')} leaves {len(seeds):,} points, above the limit of {MAX_REFINED_VERTICES:,}. Raise it."
+        )
     if regional:
         frame = local_frame(centre)
         vertices, triangles = refine_cap(seeds @ frame.T, rim, inner)
@@ -169,8 +177,8 @@ def _vertex_count(area: float, edge: float) -> float:
 def _check_size(count: float, limit: int, radius: float) -> None:
     if count > limit:
         raise InputError(
-            f"The mesh would have about {count:,.0f} vertices, above the limit of {limit:,}. Raise max_edge, which is "
-            f"in the unit of the radius ({radius:g}), not in degrees."
+            f"The mesh would have about {count:,.0f} vertices, above the limit of {limit:,}. Raise "
+            f"{option('max_edge')}, which is in the unit of the radius ({radius:g}), not in degrees."
         )
 
 
@@ -201,9 +209,11 @@ def _edges(max_edge: Any, radius: float) -> tuple[float, ...]:
     if max_edge is None:
         return ()
     lengths = list(max_edge) if isinstance(max_edge, tuple | list) or np.ndim(max_edge) == 1 else [max_edge]
-    edges = tuple(_length(length, "max_edge") / radius for length in lengths)
+    edges = tuple(_length(length, option("max_edge")) / radius for length in lengths)
     if len(edges) not in (1, 2) or edges[0] > edges[-1]:
-        raise InputError(f"max_edge must be one length, or (inner, outer) with the shorter first, not {max_edge!r}.")
+        raise InputError(
+            f"{option('max_edge')} must be one length, or (inner, outer) with the shorter first, not {max_edge!r}."
+        )
     return edges
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from spdekit.common.arrays import Floats
+from spdekit.common.options import option
 from spdekit.errors import InputError
 from spdekit.mesh.build.cleaning import DRIFT, clean_area, valid_area
 from spdekit.mesh.build.fill import SPACING
@@ -84,8 +85,8 @@ def simplified_boundary(region: shapely.Geometry, sizes: Sizes, frame: Frame) ->
     core = clean_area(valid_area(frame.snapped_shapes(region), frame.step), frame.length(sizes.line_cutoff), frame)
     if core.is_empty:
         raise InputError(
-            f"Nothing is left of the boundary at cutoff={sizes.line_cutoff:.4g}: it is narrower than that everywhere. "
-            "Use a smaller cutoff, in the units of the coordinates."
+            f"Nothing is left of the boundary at {option('cutoff')}={sizes.line_cutoff:.4g}: it is narrower than that "
+            f"everywhere. Use a smaller {option('cutoff')}, in the units of the coordinates."
         )
     return core
 

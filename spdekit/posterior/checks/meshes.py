@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from spdekit.common.arrays import Floats, Ints
-from spdekit.mesh import SphereMesh, basis_of
+from spdekit.mesh import Basis, Mesh, basis_of
 from spdekit.posterior.checks.findings import Finding, rounded
 from spdekit.posterior.checks.typical import reach, typical_hyper
 from spdekit.posterior.mixture import Posterior
@@ -29,7 +28,7 @@ class Field:
     """
 
     name: str
-    mesh: Any
+    mesh: Mesh
     rows: Ints
     nodes: Ints
     weights: Floats
@@ -50,18 +49,11 @@ class Field:
     @cached_property
     def sites(self) -> Floats:
         """The observations' places, in 1, 2 or (on a sphere) 3 columns. An area counts as its centre."""
-        sites = self.at_data(
-            self.mesh.vertices if basis_of(self.mesh).dimension == 2 else basis_of(self.mesh).nodes[:, None]
-        )
-        if isinstance(self.mesh, SphereMesh):
-            return sites * self.mesh.radius / np.maximum(np.linalg.norm(sites, axis=1, keepdims=True), 1e-300)
-        return sites
+        return self.basis.onto_space(self.at_data(self.basis.points))
 
-    def distance(self, chord: Any) -> Any:
-        """The distance within the mesh's space, for a straight one between `sites`."""
-        if isinstance(self.mesh, SphereMesh):
-            return 2 * self.mesh.radius * np.arcsin(np.minimum(chord / (2 * self.mesh.radius), 1))
-        return chord
+    @property
+    def basis(self) -> Basis:
+        return basis_of(self.mesh)
 
 
 def fields(posterior: Posterior) -> Iterator[Field]:
@@ -77,23 +69,15 @@ def fields(posterior: Posterior) -> Iterator[Field]:
             yield Field(name, own.mesh, used.row, own.nodes, used.data, ranges, own.estimated, own.stretch)
 
 
-def _spacing(mesh: Any) -> Floats:
-    """The mean length of the edges around each node."""
-    if basis_of(mesh).dimension == 1:
-        return np.interp(basis_of(mesh).nodes, (mesh.knots[1:] + mesh.knots[:-1]) / 2, np.diff(mesh.knots))
-    corners = mesh.triangles.ravel()
-    return np.bincount(corners, np.repeat(basis_of(mesh).edge_lengths @ np.full(3, 1 / 3), 3)) / np.bincount(corners)
-
-
 def edges(posterior: Posterior) -> Iterator[Finding]:
     """Judged at the median observation, so that a few sites in the coarse outer zone do not count."""
     for field in fields(posterior):
-        lengths, ranges = field.at_data(np.column_stack([_spacing(field.mesh), field.ranges / field.stretch])).T
+        lengths, ranges = field.at_data(np.column_stack([field.basis.spacing, field.ranges / field.stretch])).T
         middle = np.argpartition(lengths / ranges, len(ranges) // 2)[len(ranges) // 2]
         edge, range_ = lengths[middle], ranges[middle]
         if edge <= range_ / FEWEST_EDGES:
             continue
-        wanted, line = rounded(min(range_, np.quantile(ranges, 0.1)) / 6, 2), basis_of(field.mesh).dimension == 1
+        wanted, line = rounded(min(range_, np.quantile(ranges, 0.1)) / 6, 2), field.basis.dimension == 1
         harm = "cannot represent it" if range_ < edge else "smooths it, and its detail is taken for noise"
         yield Finding(
             "mesh",
@@ -105,25 +89,12 @@ def edges(posterior: Posterior) -> Iterator[Finding]:
         )
 
 
-def _gaps(field: Field) -> Floats | None:
-    """From each observation to the boundary, if the mesh has one."""
-    from scipy.spatial import KDTree
-
-    mesh = field.mesh
-    if basis_of(mesh).dimension == 1:
-        return None if mesh.boundary[0] == "cyclic" else np.abs(field.sites - mesh.knots[[0, -1]]).min(axis=1)
-    if not len(basis_of(mesh).boundary_edges):
-        return None
-    tails, heads = mesh.vertices[basis_of(mesh).boundary_edges.T]
-    rim = tails + np.linspace(0, 1, 32, endpoint=False)[:, None, None] * (heads - tails)
-    return field.distance(KDTree(rim.reshape(-1, rim.shape[-1])).query(field.sites)[0])
-
-
 def extents(posterior: Posterior) -> Iterator[Finding]:
     """A range far beyond the data, which no offset would cure; or else a boundary within one range of them."""
     for field in fields(posterior):
         ranges = field.at_data(field.ranges * field.stretch)
-        range_, extent = np.median(ranges), field.distance(np.linalg.norm(np.ptp(field.sites, axis=0)))
+        diagonal = np.linalg.norm(np.ptp(field.sites, axis=0), axis=0, keepdims=True)
+        range_, extent = np.median(ranges), field.basis.distance(diagonal)[0]
         if range_ > LONGEST_RANGE * extent:
             if field.estimated:
                 yield Finding(
@@ -135,7 +106,7 @@ def extents(posterior: Posterior) -> Iterator[Finding]:
                     "the intercept apart. Predictions among the data are little affected.",
                     "Add the trend as fixed terms, or fix the range. Check that its prior is in the mesh's units.",
                 )
-        elif (gaps := _gaps(field)) is not None and (near := gaps < ranges).any():
+        elif (gaps := field.basis.boundary_distance(field.sites)) is not None and (near := gaps < ranges).any():
             wanted = rounded(1.5 * ranges[near].max(), 2)
             remedy = (
                 f"Refit on a mesh with an outer offset={wanted}, unless the boundary is a real one, such as a coast."
@@ -147,7 +118,5 @@ def extents(posterior: Posterior) -> Iterator[Finding]:
                 f"The boundary of the mesh of {field.name} is within one range (about {rounded(ranges[near].max())}) "
                 f"of {near.sum():,} of the {len(near):,} observations, and {rounded(gaps.min(), 2)} from the nearest. "
                 "It distorts the field's variance there.",
-                f"Extend the knots {wanted} beyond the data at both ends."
-                if basis_of(field.mesh).dimension == 1
-                else remedy,
+                f"Extend the knots {wanted} beyond the data at both ends." if field.basis.dimension == 1 else remedy,
             )

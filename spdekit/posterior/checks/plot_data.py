@@ -7,7 +7,6 @@ import pandas as pd
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
-from spdekit.mesh import basis_of
 from spdekit.posterior.checks.meshes import Field, fields
 from spdekit.posterior.checks.parameters import internal_marginal
 from spdekit.posterior.checks.typical import fitted_eta, reach, typical_hyper
@@ -51,7 +50,7 @@ def mapped_field(posterior: Posterior) -> Field | None:
     """The first field on a surface, or else on a line."""
     supports = posterior.specification.design.supports
     found = [field for field in fields(posterior) if field.mesh is supports[field.name].mesh]
-    return max(found, key=lambda field: basis_of(field.mesh).dimension, default=None)
+    return max(found, key=lambda field: field.basis.dimension, default=None)
 
 
 def _pairs(levels: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
@@ -75,7 +74,7 @@ def variogram(posterior: Posterior, field: Field) -> tuple[Floats, Floats, Float
     rows = entered[entered < part.rows.stop]
     used = reach(posterior, field.name)
     i, j = _pairs(used.indices[used.indptr[rows]] // field.mesh.n, rng)
-    distances = field.distance(np.linalg.norm(field.sites[i] - field.sites[j], axis=1))
+    distances = field.basis.distance(np.linalg.norm(field.sites[i] - field.sites[j], axis=1))
     if not distances.any():
         raise InputError(f"A variogram needs observations of {field.name} at two or more places at the same time.")
     limit = np.quantile(distances[distances > 0], 0.6)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from spdekit.assembly.specification import Specification
+from spdekit.common.options import option, worded
 from spdekit.design.design import Design, Predictor, Terms
 from spdekit.design.formula import Call
 from spdekit.errors import InputError, listing
@@ -56,7 +57,7 @@ def model_grid(
     design, predictor, at = specification.design, specification.predictors[key], at or {}
     terms = predictor.select(terms)
     if unused := set(at) - {*predictor.columns(terms), *specification.parts[key].likelihood.columns.values()}:
-        raise InputError(f"at has {listing(sorted(unused))}, which this prediction does not depend on.")
+        raise InputError(f"{option('at')} has {listing(sorted(unused))}, which this prediction does not depend on.")
     call, mesh = mesh_term(design, predictor, terms)
     located = call.locators[: len(call.locators) - design.support(call.name).trailing]
     names = tuple(expression.name for expression in located if expression.name)
@@ -70,9 +71,12 @@ def model_grid(
     grid[INSIDE] = (names[::-1], inside)
     wanted = [name for name in predictor.columns(terms) if name not in {e.name for e in located} and name not in at]
     if absent := [name for name in wanted if name not in available]:
+        fix = worded("at", f"at={{{absent[0]!r}: ...}}", f"--set {absent[0]}=...")
+        leave = worded("terms", f"terms=[{call.name!r}]", f"--term {call.name}")
+        supply = worded("at", "call predict() on a raster", "give --at a raster")
         raise InputError(
-            f"A grid has no values for {listing(absent)}. Fix them, as in at={{{absent[0]!r}: ...}}; or leave their "
-            f"terms out, as in terms=[{call.name!r}]; or call predict() on a raster that holds them."
+            f"A grid has no values for {listing(absent)}. Fix them, as in {fix}; or leave their terms out, as in "
+            f"{leave}; or {supply} that holds them."
         )
     for name, value in at.items():
         if np.ndim(value) > 1 or name in names:

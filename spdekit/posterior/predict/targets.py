@@ -15,6 +15,7 @@ from spdekit.assembly.parts import check_effects, family_columns
 from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Floats, Ints
 from spdekit.common.notices import warn
+from spdekit.common.options import option, worded
 from spdekit.design.design import Design, Rows
 from spdekit.design.expressions import any_of, check_columns
 from spdekit.design.places import from_raster, located
@@ -57,14 +58,16 @@ def choose_part(specification: Specification, new: object, part: str | None, sca
     keys = list(specification.parts)
     if part is not None and (part not in keys or keys == [SOLE]):
         known = "only one likelihood, so leave part out" if keys == [SOLE] else f"the parts {listing(keys)}"
-        raise InputError(f"part={part!r} does not apply: the model has {known}.")
+        raise InputError(f"{option('part')}={part!r} does not apply: the model has {known}.")
     if part is not None:
         return part
     if isinstance(new, str) and new in keys:
         return new
     alike = scale == "link" and new is not None and len(set(specification.predictors.values())) == 1
     if len(keys) > 1 and not (alike and not any(p.likelihood.roles(scale, True) for p in specification.parts.values())):
-        raise InputError(f"The model has several likelihoods. Say which one with part=, one of {listing(keys)}.")
+        raise InputError(
+            f"The model has several likelihoods. Say which one with {option('part=')}, one of {listing(keys)}."
+        )
     return keys[0]
 
 
@@ -116,6 +119,7 @@ class Target:
         for role in self._roles:
             if (name := self.likelihood.columns[role]) not in new.variables and role in _UNITS:
                 remedy = f"at={{{name!r}: 1}}" if INSIDE in new else f"raster.assign({{{name!r}: 1}})"
+                remedy = worded("at", remedy, f"--set {name}=1")
                 raise InputError(
                     f"{self.likelihood.name}({role}={name!r}) needs {name!r} on the raster. Set it to 1 to "
                     f"predict {_UNITS[role]}, with {remedy}."

@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from spdekit.common.names import find_column
 from spdekit.errors import InputError, SpdekitWarning
+from spdekit.geo.names import find_coordinates
 from spdekit.io.datasets import meuse
 from spdekit.io.tables import encodings
-from spdekit.io.tables.reader import find_column, find_coordinates, read_table
+from spdekit.io.tables.reader import read_table
 
 CLEAN = "site,x,y,zinc\nLiège,10,-2.5,1022\nKöln,11,0.125,640.5\nStein,12,3,257\n"
 EXPECTED = {"site": ["Liège", "Köln", "Stein"], "x": [10, 11, 12], "y": [-2.5, 0.125, 3], "zinc": [1022, 640.5, 257]}
