@@ -23,6 +23,7 @@ extra_css: [site.css]
 
 markdown_extensions:
   - admonition
+  - sane_lists
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
@@ -100,3 +101,4 @@ nav:
       - api/files.md
       - api/solver.md
       - api/errors.md
+      - api/typing.md

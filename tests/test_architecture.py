@@ -1,10 +1,12 @@
 """The rules of the package's structure that import-linter cannot state. docs/architecture.md gives the reasons."""
 
 import ast
+import pkgutil
 import re
 from collections import Counter, defaultdict
 from importlib import import_module
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
@@ -93,6 +95,22 @@ def test_nothing_changes_the_warning_filters():
     """They are shared by all threads."""
     changing = {"catch_warnings", "simplefilter", "filterwarnings"}
     assert [path for path, node in nodes(TREES, ast.Attribute) if node.attr in changing] == []
+
+
+def test_every_name_in_the_architecture_page_exists():
+    page = (ROOT.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    packages = "|".join(path.name for path in ROOT.iterdir() if (path / "__init__.py").exists())
+    names = re.findall(rf"`((?:{packages})(?:\.\w+)+)`", page)
+    assert len(names) > 15
+    for name in names:
+        pkgutil.resolve_name(f"spdekit.{name}")
+
+
+def test_the_type_aliases_cover_what_they_name():
+    import spdekit.typing as aliases
+
+    assert all(hasattr(aliases, name) for name in aliases.__all__)
+    assert spdekit.Stack in get_args(aliases.DataLike) and spdekit.priors.PC in get_args(aliases.ParameterLike)
 
 
 def test_every_path_in_the_api_reference_imports():

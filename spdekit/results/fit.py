@@ -86,7 +86,7 @@ class Fit(Result):
         terms: TermsLike = None,
         part: str | None = None,
         level: float = 0.95,
-    ) -> Any:
+    ) -> pd.DataFrame | xr.Dataset:
         """Posterior summaries at new rows. Standard deviations are exact: no sampling is involved.
 
         Parameters
@@ -140,7 +140,7 @@ class Fit(Result):
 
     def exceedance(
         self, new: TargetLike, threshold: float | str | ArrayLike, *, scale: str = "response", part: str | None = None
-    ) -> Any:
+    ) -> pd.Series | xr.DataArray:
         """For each row by itself, the probability of being strictly above the threshold. No sampling is involved.
 
         Parameters
@@ -242,7 +242,7 @@ class Fit(Result):
         n: int = 5000,
         seed: Seed = None,
         part: str | None = None,
-    ) -> Any:
+    ) -> pd.DataFrame | xr.Dataset:
         """The set of rows that are all above the threshold at once, with probability `prob` (Bolin and Lindgren 2015).
 
         It is the largest such set among those that take rows in order of their marginal probability.

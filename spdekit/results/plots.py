@@ -77,7 +77,7 @@ def _slices(table: pd.DataFrame, support: Support) -> dict[str, pd.DataFrame]:
     return {c: table.iloc[k * size :].iloc[: len(shown)].set_axis(shown) for k, c in enumerate(captions)}
 
 
-def _curves(slices: Mapping[str, pd.DataFrame], support: Support, name: str, ax: Any) -> Axes:
+def _curves(slices: Mapping[str, pd.DataFrame], support: Support, name: str, ax: Axes | None) -> Axes:
     ax = axes(ax)
     for caption, table in slices.items():
         mesh: Any = support.mesh

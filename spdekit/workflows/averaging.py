@@ -31,6 +31,8 @@ from spdekit.workflows import pooling
 from spdekit.workflows.parameter_grid import ParameterGrid
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from spdekit.typing import DataLike, Executor, TargetLike, TermsLike
 
 NEGLIGIBLE = 1e-7  # a fit with less weight is left out of the mixtures
@@ -170,7 +172,7 @@ class ModelAverage(Result):
         terms: TermsLike = None,
         part: str | None = None,
         level: float = 0.95,
-    ) -> Any:
+    ) -> pd.DataFrame | xr.Dataset:
         """As `Fit.predict`, for the mixture of the fits' distributions. A row that any fit cannot predict is NaN."""
         posteriors = [one.posterior for one in self._mixture.kept]
         return pooling.predict(posteriors, self._mixture.shares, (new, scale, terms, part), level)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from spdekit.geo.coordinates import reproject
 from spdekit.geo.crs import crs_of
 from spdekit.geo.lonlat import as_vectors
 from spdekit.mesh import SphereMesh
+
+if TYPE_CHECKING:
+    pass
 
 
 def _hideable(part: Part, in_stack: bool) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
 from spdekit.errors import InputError
 from spdekit.geo.axes import is_raster
@@ -22,6 +23,8 @@ from spdekit.workflows.point_nodes import Window, sphere_radius
 if TYPE_CHECKING:
     import pyproj
     import xarray as xr
+
+    from spdekit.typing import TargetLike
 
 RECIPE = "point_process"  # its name in a saved file
 
@@ -84,7 +87,7 @@ class PointFit(Fit):
         """Does not apply."""
         _refuse("loo()")
 
-    def aggregate(self, new: Any, **options: Any) -> Any:
+    def aggregate(self, new: TargetLike, **options: Any) -> pd.DataFrame:
         """As `Fit.aggregate`. With ``weights="area"`` it gives expected counts, from a raster in the fitted CRS."""
         weights = options.get("weights")
         if (

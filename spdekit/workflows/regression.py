@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ from spdekit.workflows.impacts import Equation
 from spdekit.workflows.spatial_fit import SpatialFit
 
 if TYPE_CHECKING:
-    from spdekit.typing import FixedPrior, ParameterLike, TableLike
+    from spdekit.typing import FixedPrior, GraphLike, ParameterLike, TableLike
 
 KINDS = ("error", "lag", "durbin")
 FAMILIES = ("gaussian", "probit")
@@ -124,7 +124,7 @@ def _fit(effect: Structural, y: Floats, noise: float | None) -> Fit:
 def spatial_regression(
     formula: str,
     data: TableLike,
-    weights: Any,
+    weights: GraphLike,
     *,
     kind: str = "error",
     family: str = "gaussian",

@@ -21,6 +21,8 @@ from spdekit.posterior.predict.targets import Target
 if TYPE_CHECKING:
     import xarray as xr
 
+    from spdekit.typing import TargetLike
+
 
 class Annotated(Target):
     """A target to which values can be attached, to be read back a chunk at a time beside the rows.
@@ -33,7 +35,7 @@ class Annotated(Target):
         The columns that the formula uses as map coordinates.
     """
 
-    def __init__(self, specification: Specification, new: Any, scale: str, part: str | None) -> None:
+    def __init__(self, specification: Specification, new: TargetLike, scale: str, part: str | None) -> None:
         super().__init__(specification, new, scale, None, part)
         self.pairs = specification.design.coordinates(self.predictor, None)
         self._fitted = new is None and specification.stack is None

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def _check_units(posterior: Posterior, target: Target, threshold: Any) -> None:
+def _check_units(posterior: Posterior, target: Target, threshold: object) -> None:
     """Warn of a threshold in the units of a column that the formula transforms.
 
     With ``log(zinc) ~ ...``, a limit in the units of zinc would give a map of zeros that looks like good news.

@@ -18,7 +18,7 @@ from spdekit.posterior.predict.new_data import INSIDE
 if TYPE_CHECKING:
     import xarray as xr
 
-    from spdekit.typing import CRSLike, Resolution
+    from spdekit.typing import CRSLike, Resolution, TermsLike
 
 
 class Layout(NamedTuple):
@@ -44,7 +44,7 @@ def mesh_term(design: Design, predictor: Predictor, terms: Terms) -> tuple[Call,
 def model_grid(
     specification: Specification,
     key: str,
-    terms: Any,
+    terms: TermsLike,
     at: Mapping[str, Any] | None,
     layout: Layout,
     available: Collection[str] = (),
@@ -55,10 +55,10 @@ def model_grid(
     those that the caller has `available`. Their names are returned with the raster, for the caller to fill in.
     """
     design, predictor, at = specification.design, specification.predictors[key], at or {}
-    terms = predictor.select(terms)
-    if unused := set(at) - {*predictor.columns(terms), *specification.parts[key].likelihood.columns.values()}:
+    chosen = predictor.select(terms)
+    if unused := set(at) - {*predictor.columns(chosen), *specification.parts[key].likelihood.columns.values()}:
         raise InputError(f"{option('at')} has {listing(sorted(unused))}, which this prediction does not depend on.")
-    call, mesh = mesh_term(design, predictor, terms)
+    call, mesh = mesh_term(design, predictor, chosen)
     located = call.locators[: len(call.locators) - design.support(call.name).trailing]
     names = tuple(expression.name for expression in located if expression.name)
     if len(names) < len(located) or len(names) > 2:
@@ -69,7 +69,7 @@ def model_grid(
         names=names, shape=layout.shape, resolution=layout.resolution, projection=layout.projection
     )
     grid[INSIDE] = (names[::-1], inside)
-    wanted = [name for name in predictor.columns(terms) if name not in {e.name for e in located} and name not in at]
+    wanted = [name for name in predictor.columns(chosen) if name not in {e.name for e in located} and name not in at]
     if absent := [name for name in wanted if name not in available]:
         fix = worded("at", f"at={{{absent[0]!r}: ...}}", f"--set {absent[0]}=...")
         leave = worded("terms", f"terms=[{call.name!r}]", f"--term {call.name}")

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 
     import xarray as xr
 
+    from spdekit.typing import TargetLike, TermsLike
+
 SCALES = ("link", "response", "observation")
 _UNITS = {"trials": "a probability", "exposure": "a rate"}
 
@@ -85,7 +87,12 @@ class Target:
     """
 
     def __init__(
-        self, specification: Specification, new: Any, scale: str, terms: Any = None, part: str | None = None
+        self,
+        specification: Specification,
+        new: TargetLike,
+        scale: str,
+        terms: TermsLike = None,
+        part: str | None = None,
     ) -> None:
         if scale not in SCALES:
             raise InputError(f"scale must be one of {listing(SCALES)}, not {scale!r}.")

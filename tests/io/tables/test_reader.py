@@ -33,7 +33,7 @@ def column(*cells, delimiter=";"):
 FORMS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "windows": CLEAN.replace("\n", "\r\n") + "\x1a",
     "old mac": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -165,7 +165,7 @@ def test_headers(read):
         (CLEAN + "Maas,13,4", {}, "line 5: 3 cell"),
         (CLEAN + "Maas,13,4,5,7\n", {}, "line 5: 5 cell"),
         (CLEAN.replace("Köln", '"Köln').replace("Stein", '"Stein'), {}, "line 3.*quote"),
-        (gzip.compress(CLEAN.encode())[:-9], {}, "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "cut short"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), {}, r"\.xls workbook"),
         (CLEAN, {"columns": ["lead"]}, "no column 'lead'.*'zinc'"),
         (CLEAN, {"sheet": 0}, "does not apply"),
