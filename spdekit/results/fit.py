@@ -29,7 +29,7 @@ from spdekit.posterior.totals.grouping import Grouping
 from spdekit.results import check_plots, plots
 from spdekit.results.base import Effects, Result
 from spdekit.results.estimates import PosteriorEstimates
-from spdekit.results.recipe import Recipe
+from spdekit.results.extension import Recipe
 
 if TYPE_CHECKING:
     import shapely

@@ -16,7 +16,7 @@ from spdekit.mesh.surface import SurfaceMesh
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.predict.new_data import INSIDE
 from spdekit.results.fit import Fit, posterior_of
-from spdekit.results.recipe import Recipe
+from spdekit.results.extension import Recipe
 from spdekit.workflows.point_covariates import Covariates
 from spdekit.workflows.point_nodes import Window, sphere_radius
 
