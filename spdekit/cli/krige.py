@@ -9,13 +9,11 @@ from typing import TYPE_CHECKING, Any
 from spdekit.cli.messages import say
 from spdekit.cli.outputs import check_outputs, write_outputs
 from spdekit.cli.reading import add_table_flags, read
-from spdekit.errors import InputError, listing
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from spdekit.common.arrays import Floats
-    from spdekit.families.base import Family
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -36,10 +34,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from spdekit.families.lookup import as_family
     from spdekit.kriging import krige
 
     check_outputs(arguments.out, arguments.plot, [arguments.file])
-    family = _family(arguments.family)
+    family = as_family(arguments.family)
     table, points = _survey(arguments)
     if not arguments.quiet:
         say(f"read {len(table):,} rows; fitting")
@@ -49,16 +48,6 @@ def run(arguments: argparse.Namespace) -> None:
     if not arguments.quiet:
         print(_report(result.attrs, result["mean"].shape))
         say(f"wrote {' and '.join(filter(None, [arguments.out, arguments.plot]))}")
-
-
-def _family(name: str) -> Family:
-    from spdekit import families
-    from spdekit.families.lookup import as_family
-
-    known = [known.lower() for known in families.__all__ if known != "Family"]
-    if (key := name.lower().replace("_", "").replace("-", "")) not in known:
-        raise InputError(f"--family must be one of {listing(known, 20)}, not {name!r}.")
-    return as_family(key)
 
 
 def _survey(arguments: argparse.Namespace) -> tuple[pd.DataFrame, Floats]:

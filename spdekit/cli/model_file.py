@@ -10,7 +10,7 @@ from typing import Any
 
 import spdekit as sk
 from spdekit.cli.reading import read_shapes
-from spdekit.common.names import find_column
+from spdekit.common.names import find_column, match_choice
 from spdekit.errors import InputError, listing
 from spdekit.io.paths import existing_file
 from spdekit.storage import load_mesh
@@ -26,11 +26,9 @@ def _check_keys(table: dict[str, Any], known: Collection[str], where: str) -> No
 
 
 def _choose(name: object, known: Collection[str], where: str) -> str:
-    spelled = {option.lower(): option for option in known}
-    key = name.lower().replace("_", "").replace("-", "") if isinstance(name, str) else None
-    if key not in spelled:
+    if (chosen := match_choice(known, name)) is None:
         raise InputError(f"{where} must be one of {listing(known, 40)}{'' if name is None else f', not {name!r}'}.")
-    return spelled[key]
+    return chosen
 
 
 def _table(value: object, where: str, example: str) -> dict[str, Any]:

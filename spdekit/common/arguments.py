@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spdekit.common.options import option
 from spdekit.errors import InputError
 
 if TYPE_CHECKING:
-    from spdekit.common.options import option
     from spdekit.typing import Seed
 
 

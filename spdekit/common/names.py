@@ -41,3 +41,9 @@ def match_term(names: Iterable[str], name: object) -> str | None:
     if isinstance(name, str) and name in names:
         return name
     return {"".join(known.split()): known for known in names}.get("".join(str(name).split()))
+
+
+def match_choice(choices: Iterable[str], name: object) -> str | None:
+    """The choice that `name` refers to, or None. Case, "_" and "-" do not count: "student_t" finds "StudentT"."""
+    key = name.lower().replace("_", "").replace("-", "") if isinstance(name, str) else None
+    return next((choice for choice in choices if choice.lower() == key), None)

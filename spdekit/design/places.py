@@ -21,7 +21,7 @@ from spdekit.geo.coordinates import repeats_geometry
 from spdekit.geo.crs import crs_of, is_ordinary_lonlat, known_to_differ, lonlat_crs, transform_points
 from spdekit.geo.names import named_coordinates
 from spdekit.geo.shapes import reproject_vertices
-from spdekit.mesh import Mesh, SphereMesh, basis_of
+from spdekit.mesh import Mesh, basis_of
 
 if TYPE_CHECKING:
     import pyproj
@@ -58,7 +58,7 @@ def place_of(call: Call, mesh: Mesh | None, trailing: int, fitted: Table | None 
     locators = tuple(call.locators[: len(call.locators) - trailing])
     if mesh is None or basis_of(mesh).dimension != 2 or call.direct or len(locators) not in (1, 2):
         return None
-    place = Place(call.text, locators, mesh.crs, isinstance(mesh, SphereMesh))
+    place = Place(call.text, locators, mesh.crs, basis_of(mesh).radius is not None)
     if place.crs is not None or fitted is None or not place.names:
         return place
     return replace(place, crs=fitted.crs if len(locators) == 2 else _column_crs(fitted.covariates, place.names[0]))

@@ -97,11 +97,11 @@ class Family(Remembering):
     def _lacks(self, method: str) -> InputError:
         return InputError(f"This needs the distribution of new observations. Define {method} in {type(self).__name__}.")
 
-    def _likelihood(self) -> Likelihood:
-        """A built-in family returns its own subclass, with what it knows in closed form."""
+    def _inner_likelihood(self) -> Likelihood:
+        """A built-in family returns its own subclass. The name is one that a user's subclass is unlikely to take."""
         return Likelihood(self)
 
 
 def likelihood_of(family: Family) -> Likelihood:
     """The family as the other packages see it."""
-    return family._likelihood()
+    return family._inner_likelihood()

@@ -73,7 +73,7 @@ class Beta(Family):
         draws = rng.beta(given["precision"] * p, given["precision"] * q)
         return np.clip(draws, np.finfo(float).tiny, np.nextafter(1, 0))
 
-    def _likelihood(self) -> Likelihood:
+    def _inner_likelihood(self) -> Likelihood:
         return BetaLikelihood(self)
 
 

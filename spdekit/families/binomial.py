@@ -56,7 +56,7 @@ class Binomial(Family):
         given += [] if self._link.name == "logit" else [f"link={self._link.name!r}"]
         return f"{type(self).__name__}({', '.join(given)})"
 
-    def _likelihood(self) -> Likelihood:
+    def _inner_likelihood(self) -> Likelihood:
         return BinomialLikelihood(self)
 
 

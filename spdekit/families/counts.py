@@ -35,7 +35,7 @@ class Counts(Family):
     def __init__(self, parameters: Sequence[Hyperparameter], exposure: str | None) -> None:
         super().__init__(parameters, link="log", columns={"exposure": exposure})
 
-    def _likelihood(self) -> Likelihood:
+    def _inner_likelihood(self) -> Likelihood:
         return CountsLikelihood(self)
 
 

@@ -53,7 +53,7 @@ class Gamma(Family):
         # A small shape can underflow to zero, which is not a valid response.
         return np.maximum(rng.gamma(given["shape"], exp(eta) / given["shape"]), np.finfo(float).tiny)
 
-    def _likelihood(self) -> Likelihood:
+    def _inner_likelihood(self) -> Likelihood:
         return GammaLikelihood(self)
 
 

@@ -53,7 +53,7 @@ class Gaussian(Family):
     def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         return rng.normal(eta, np.sqrt(_variance(**given)))
 
-    def _likelihood(self) -> Likelihood:
+    def _inner_likelihood(self) -> Likelihood:
         return GaussianLikelihood(self)
 
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spdekit.common.arrays import Bools, Floats, Numbers
+from spdekit.common.notices import warn
 from spdekit.hyper import Hyperparameter
 from spdekit.hyper.differences import partials
 from spdekit.hyper.parameter import by_name
@@ -69,8 +71,10 @@ class Likelihood:
 
     def mean(self, eta: Floats, **given: Numbers) -> Floats:
         """The mean of y: the family's own method `mean` if it has one, and otherwise as `mean_form` says."""
-        if (own := self._own_mean) is not None:
-            return own(eta, **given)
+        if (keywords := self._mean_keywords) is not None:
+            family: Any = self.family
+            # An exposure is absent when the offset is left out of a prediction, and then counts as 1.
+            return family.mean(eta, **{name: given.get(name, 1.0) for name in keywords})
         shift, multiple = self.mean_form(**given)
         return multiple * self.link.inverse(eta + shift)
 
@@ -84,19 +88,26 @@ class Likelihood:
     @property
     def has_mean_form(self) -> bool:
         """Whether `mean` is the usual one, whose distribution follows from that of η in closed form."""
-        return self._own_mean is None
+        return self._mean_keywords is None
 
     @cached_property
-    def _own_mean(self) -> Callable[..., Floats] | None:
-        """The family's ``mean(eta, **given)``. An attribute of that name that cannot be called so is something else."""
-        method = getattr(self.family, "mean", None)
-        if not inspect.ismethod(method) or next(iter((signature := inspect.signature(method)).parameters), "") != "eta":
+    def _mean_keywords(self) -> list[str] | None:
+        """The hyperparameters and columns that the family's own ``mean(eta, ...)`` takes; None if it has none."""
+        if not callable(method := getattr(self.family, "mean", None)):
             return None
-        try:
-            signature.bind(0.0, **dict.fromkeys([*(parameter.name for parameter in self.declared), *self.columns]))
-        except TypeError:
-            return None
-        return method
+        known = [*(parameter.name for parameter in self.declared), *self.columns]
+        with suppress(TypeError, ValueError):
+            signature = inspect.signature(method)
+            takes_all = any(one.kind is one.VAR_KEYWORD for one in signature.parameters.values())
+            keywords = [name for name in known if takes_all or name in signature.parameters]
+            if "eta" in signature.bind(0.0, **dict.fromkeys(keywords)).arguments:
+                return keywords
+        warn(
+            "mean",
+            f"{self.name}.mean cannot be called as mean({', '.join(['eta', *known])}), so the mean of y is taken to be "
+            "the inverse link of eta. Give it those arguments, or rename it if it is for something else.",
+        )
+        return None
 
     @property
     def has_normal_noise(self) -> bool:
@@ -160,7 +171,9 @@ class Likelihood:
 
     def roles(self, scale: str, with_offset: bool) -> list[str]:
         """The extra columns that a prediction on this scale needs."""
-        return list(self.columns) if scale == "observation" or (scale == "response" and self._own_mean) else []
+        if scale == "response":
+            return [role for role in self.columns if role in (self._mean_keywords or ())]
+        return list(self.columns) if scale == "observation" else []
 
     def offset(self, **columns: Floats) -> Numbers:
         """What the extra columns add to η, such as the log of an exposure."""

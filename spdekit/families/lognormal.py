@@ -51,7 +51,7 @@ class LogNormal(Family):
     def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         return exp(rng.normal(eta, given["sigma"]))
 
-    def _likelihood(self) -> Likelihood:
+    def _inner_likelihood(self) -> Likelihood:
         return LogNormalLikelihood(self)
 
 

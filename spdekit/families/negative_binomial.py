@@ -59,7 +59,7 @@ class NegativeBinomial(Counts):
     def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         return poisson_draws(rng, rng.gamma(given["size"], exp(eta) / given["size"]))
 
-    def _likelihood(self) -> Likelihood:
+    def _inner_likelihood(self) -> Likelihood:
         return NegativeBinomialLikelihood(self)
 
 

@@ -24,7 +24,7 @@ class PointProcess(Family):
         expected = given["weight"] * exp(eta)
         return y - expected, -expected, -expected
 
-    def _likelihood(self) -> Likelihood:
+    def _inner_likelihood(self) -> Likelihood:
         return PointProcessLikelihood(self)
 
 

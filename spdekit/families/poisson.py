@@ -40,7 +40,7 @@ class Poisson(Counts):
     def sample(self, rng: np.random.Generator, eta: Floats, **given: Numbers) -> Floats:
         return poisson_draws(rng, exp(eta))
 
-    def _likelihood(self) -> Likelihood:
+    def _inner_likelihood(self) -> Likelihood:
         return PoissonLikelihood(self)
 
 

@@ -60,7 +60,7 @@ class StudentT(Family):
         eta, sigma, df = np.broadcast_arrays(eta, given["sigma"], given["df"])
         return eta + sigma * rng.standard_t(df)
 
-    def _likelihood(self) -> Likelihood:
+    def _inner_likelihood(self) -> Likelihood:
         return StudentTLikelihood(self)
 
 

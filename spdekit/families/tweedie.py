@@ -98,7 +98,7 @@ class Tweedie(Family):
         rate, shape, scale = _as_sum(eta, **given)
         return rng.gamma(poisson_draws(rng, rate) * shape, scale)
 
-    def _likelihood(self) -> Likelihood:
+    def _inner_likelihood(self) -> Likelihood:
         return TweedieLikelihood(self)
 
 

@@ -67,7 +67,7 @@ class ZeroInflatedPoisson(Counts):
         mean, zero_prob = np.broadcast_arrays(exp(eta), given["zero_prob"])
         return np.where(rng.random(mean.shape) < zero_prob, 0.0, poisson_draws(rng, mean))
 
-    def _likelihood(self) -> Likelihood:
+    def _inner_likelihood(self) -> Likelihood:
         return ZeroInflatedPoissonLikelihood(self)
 
 

@@ -104,7 +104,7 @@ class Hyperparameter:
         """The internal form of a parameter.
 
         A user's `Parameter` has no `kind`. It counts as an sd if its name starts with "sigma", and as a range if it is
-        called "range". This is the only place where a name decides that.
+        called "range".
         """
         if isinstance(parameter, Hyperparameter):
             return parameter

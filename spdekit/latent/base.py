@@ -69,9 +69,9 @@ class LatentModel(Remembering):
         if not all(isinstance(parameter, Parameter | Hyperparameter) for parameter in parameters):
             raise InputError("parameters must be a sequence of sk.Parameter.")
         declared = tuple(map(Hyperparameter.of, parameters))
-        self._definition = Definition(_as_support(domain), declared, constraint, constraints)
+        self._inner_definition = Definition(_as_support(domain), declared, constraint, constraints)
         if null_space is not None:
-            self._definition.null_space = np.array(null_space, dtype=float).reshape(self.size, -1)
+            self._inner_definition.null_space = np.array(null_space, dtype=float).reshape(self.size, -1)
 
     @property
     def size(self) -> int:
@@ -103,7 +103,7 @@ class BuiltIn(LatentModel):
     """A model whose prior comes from its own subclass of `Definition`, and whose `precision` only reports that."""
 
     def __init__(self, definition: Definition) -> None:
-        self._definition = definition
+        self._inner_definition = definition
         if definition.domain is not None:
             definition_of(self).support(())  # which refuses levels that do not suit the model
 

@@ -48,13 +48,13 @@ class Copy(Remembering):
     def __init__(self, name: str, *, scale: ParameterLike = 1) -> None:
         if not isinstance(name, str):
             raise InputError(f"Copy takes the name of an effect, such as 'field', not a {type(name).__name__}.")
-        self._definition = CopyDefinition(name, scale)
-        self._definition.parameter(1.0)  # which checks the scale
+        self._inner_definition = CopyDefinition(name, scale)
+        self._inner_definition.parameter(1.0)  # which checks the scale
 
     def __repr__(self) -> str:
-        return f"Copy({self._definition.source!r}, scale={self._definition.scale!r})"
+        return f"Copy({self._inner_definition.source!r}, scale={self._inner_definition.scale!r})"
 
 
 def copy_of(effect: Copy) -> CopyDefinition:
     """The copy as the other packages see it."""
-    return effect._definition
+    return effect._inner_definition

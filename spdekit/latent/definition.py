@@ -91,9 +91,9 @@ class Definition:
     constraints : Constraints or None
         The user's Ax = e, checked.
     mesh : Mesh or None
-        That in which a term's first arguments are located. By default it is the domain's.
+        The mesh on which a term's coordinates are looked up. By default it is the domain's.
     graph : Graph or None
-        That of the areas, whose polygons a plot can draw.
+        The graph of the areas, whose polygons a plot can draw.
     null_space : (size, r) array or None
         For a user's intrinsic model, a basis of the vectors x with Qx = 0.
     model : LatentModel
@@ -128,7 +128,7 @@ class Definition:
         return self.domain
 
     def levels(self, support: Support) -> Levels:
-        """The labels of the values. For a model that is built from others, theirs, by the constructor's argument."""
+        """The labels of the values. A model that is built from others gives a dict of theirs, by argument name."""
         return support.labels()
 
     @property
@@ -162,7 +162,7 @@ class Definition:
         return {}
 
     def local_basis(self, name: str) -> Floats | None:
-        """For a quantity that varies over the mesh, the B for which its log is B (1, h); None if the model has none."""
+        """The matrix B, with a row for each node, for which log(quantity) = B @ [1, *h]; None if nothing is local."""
         return None
 
     def ranges(self, support: Support, values: Ints, h: Floats, free: Bools) -> Iterator[MeshRange]:
@@ -220,7 +220,7 @@ class Definition:
 
     @property
     def name(self) -> str:
-        """That of the model's class, which may be a user's subclass."""
+        """The name of the model's class, which may be a user's subclass."""
         return type(self.model).__name__
 
     @property
@@ -231,7 +231,7 @@ class Definition:
     def stated(self) -> dict[str, object]:
         """The options that the model's repr shows, which are those that differ from their defaults."""
         stated: dict[str, object] = {} if self.constraint is None else {"constraint": self.constraint}
-        # The components of a parameter that is shown through a view mean nothing to the user.
+        # Leave out parameters that are stored in another form than users give, such as anisotropy's components.
         return stated | {p.name: p.value for p in self.declared if p.value is not None and p.view is None}
 
     def _constrained(self, support: Support, sum_to_zero: bool) -> Gmrf:
@@ -259,6 +259,6 @@ def definition_of(model: LatentModel) -> Definition:
     it. The kept one does not point back: a copy of the model would then call the original's `precision`, and the cycle
     would hold a large mesh in memory until the next garbage collection.
     """
-    definition = copy(model._definition)
+    definition = copy(model._inner_definition)
     definition.model = model
     return definition

@@ -161,7 +161,7 @@ class Kronecker(BuiltIn):
         As for `LatentModel`, on the whole product. They may span levels.
     """
 
-    _definition: KroneckerDefinition
+    _inner_definition: KroneckerDefinition
 
     def __init__(
         self,
@@ -188,4 +188,4 @@ class Kronecker(BuiltIn):
         )
 
     def __repr__(self) -> str:
-        return f"Kronecker({self._definition.main.model!r}, {self._definition.over.model!r})"
+        return f"Kronecker({self._inner_definition.main.model!r}, {self._inner_definition.over.model!r})"

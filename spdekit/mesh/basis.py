@@ -30,6 +30,7 @@ class Basis(ABC):
     """
 
     dimension: int  # 1 on a line; 2 on a plane or a sphere
+    radius: float | None = None  # that of a sphere
     dated = False  # the locations are dates, held as days since 1970-01-01
 
     # The functions.

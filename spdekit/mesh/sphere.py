@@ -95,6 +95,8 @@ class SphereMesh(SurfaceMesh):
 class SphereBasis(SurfaceBasis):
     """The hat functions of a `SphereMesh`. Its `nodes` are (lon, lat) in degrees, and its `points` are in 3D."""
 
+    radius: float
+
     def __init__(self, vertices: Floats, triangles: Ints, anticlockwise: Ints, radius: float) -> None:
         super().__init__(vertices, triangles, anticlockwise)
         self.radius = radius

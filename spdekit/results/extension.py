@@ -9,12 +9,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-class Recipe:
+class FitExtension:
     """A workflow subclasses this to give its `Fit` covariates of its own, and to be saved. The base adds nothing."""
 
     @property
     def covariates(self) -> Sequence[str]:
-        """The columns that the recipe can fill in on any grid."""
+        """The columns that the workflow can fill in on any grid."""
         return ()
 
     def fill(self, grid: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
@@ -22,5 +22,5 @@ class Recipe:
         return grid
 
     def describe(self) -> dict[str, object] | None:
-        """What a saved file needs to restore the recipe."""
+        """What a saved file needs to restore this. The file calls it the recipe."""
         return None

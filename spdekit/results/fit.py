@@ -29,7 +29,7 @@ from spdekit.posterior.totals.grouping import Grouping
 from spdekit.results import check_plots, plots
 from spdekit.results.base import Effects, Result
 from spdekit.results.estimates import PosteriorEstimates
-from spdekit.results.extension import Recipe
+from spdekit.results.extension import FitExtension
 
 if TYPE_CHECKING:
     import shapely
@@ -49,11 +49,11 @@ class Fit(Result):
 
     _estimates: PosteriorEstimates
     _posterior: Posterior
-    _recipe: Recipe
+    _extension: FitExtension
 
-    def __init__(self, posterior: Posterior, recipe: Recipe | None = None) -> None:
+    def __init__(self, posterior: Posterior, extension: FitExtension | None = None) -> None:
         super().__init__(PosteriorEstimates(posterior))
-        vars(self).update(_posterior=posterior, _recipe=recipe or Recipe())
+        vars(self).update(_posterior=posterior, _extension=extension or FitExtension())
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Fit is immutable, so {name!r} cannot be set.")
@@ -135,8 +135,8 @@ class Fit(Result):
         """
         specification = self._posterior.specification
         key, layout = choose_part(specification, "", part, scale), Layout(shape, resolution, projection)
-        raster, absent = model_grid(specification, key, terms, at, layout, self._recipe.covariates)
-        return self.predict(self._recipe.fill(raster, absent), scale=scale, terms=terms, part=part, level=level)
+        raster, absent = model_grid(specification, key, terms, at, layout, self._extension.covariates)
+        return self.predict(self._extension.fill(raster, absent), scale=scale, terms=terms, part=part, level=level)
 
     def exceedance(
         self, new: TargetLike, threshold: float | str | ArrayLike, *, scale: str = "response", part: str | None = None
@@ -368,7 +368,7 @@ class Fit(Result):
         """
         from spdekit import storage  # which most programs never need
 
-        storage.save(self._posterior, self._recipe.describe(), path)
+        storage.save(self._posterior, self._extension.describe(), path)
 
     @cached_property
     def _loo(self) -> pd.DataFrame:

@@ -93,7 +93,7 @@ def _probes(
     yield "hyperparameters", "the model", h, np.abs(h)
     yield "prior", "the hyperparameters", problem.hyper.log_prior(theta)[0], 1.0
     for block in problem.blocks[:-1]:
-        field, v = block.field, np.cos(np.arange(block.field.pattern.n))
+        field, v = block.field, np.cos(np.arange(block.field.pattern.n))  # v is fixed, but irregular
         Q = field.pattern.matrix(field.values(h[block.slots]))
         yield "precision", block.name, Q @ v, abs(Q) @ np.abs(v)
         yield "rank", block.name, field.rank, 0.0
@@ -110,6 +110,9 @@ def _probes(
         yield "likelihood", key, densities[part.rows], 100 + np.abs(densities[part.rows])
         forward = part.likelihood.link.forward(np.array([0.2, 0.7]))
         yield "link", key, forward, np.abs(forward)
+        if not part.likelihood.has_mean_form:
+            mean = part.likelihood.mean(eta[part.rows], **part.given(h))
+            yield "mean", key, mean, np.abs(mean) + np.ptp(mean)
 
 
 def probe(posterior: Posterior, strict: bool) -> list[dict[str, Any]]:
@@ -133,6 +136,8 @@ def check(specification: Specification, stored: Mapping[str, Any], probes: list[
     for one in probes:
         theta, x, answers = stored["thetas"][one["point"]], stored["means"][:, one["point"]], one["answers"]
         for kind, owner, values, size in _probes(specification, theta, x, "constraints" in answers):
+            if kind == "mean" and owner not in answers.get(kind, {}):  # not every file has this probe
+                continue
             saved = answers[kind][owner]
             if np.shape(values) != saved.shape or not np.all(
                 (values == saved) | (np.abs(values - saved) <= TOLERANCE * size)

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import shapely
 
 from spdekit.assembly.blueprint import SOLE
 from spdekit.assembly.parts import Part, is_keyed
@@ -17,10 +16,10 @@ from spdekit.design.expressions import as_numbers, check_columns
 from spdekit.design.stack import Stack, stack_from, table_of, tags_of
 from spdekit.design.table import Table, as_frame
 from spdekit.errors import InputError, listing
-from spdekit.geo.coordinates import reproject
+from spdekit.geo.coordinates import centroids, reproject
 from spdekit.geo.crs import crs_of
 from spdekit.geo.lonlat import as_vectors
-from spdekit.mesh import SphereMesh
+from spdekit.mesh.basis import basis_of
 
 if TYPE_CHECKING:
     pass
@@ -127,12 +126,10 @@ class Holdout:
             columns = [e.evaluate(frame) for e in call.locators[: len(call.locators) - support.trailing]]
             mesh, crs = support.mesh, crs_of(columns[0])
             if len(columns) == 1:
-                centres = shapely.centroid(np.asarray(columns[0].array))
-                points = np.column_stack([shapely.get_x(centres), shapely.get_y(centres)])
+                points = centroids(np.asarray(columns[0].array))
             else:
                 points = np.column_stack([as_numbers(column, call.text) for column in columns])
-            if isinstance(mesh, SphereMesh):
-                radius = float(np.linalg.norm(mesh.vertices[0]))
+            if mesh is not None and (radius := basis_of(mesh).radius) is not None:
                 return radius * as_vectors(points, radius=radius, crs=crs, name=call.text), radius
             return reproject(points, crs, None if mesh is None else mesh.crs), None
         return None

@@ -12,13 +12,14 @@ from spdekit.errors import InputError
 from spdekit.geo.axes import is_raster
 from spdekit.geo.crs import crs_of, known_to_differ
 from spdekit.geo.lonlat import EARTH_RADIUS
+from spdekit.mesh.basis import basis_of
 from spdekit.mesh.surface import SurfaceMesh
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.predict.new_data import INSIDE
+from spdekit.results.extension import FitExtension
 from spdekit.results.fit import Fit, posterior_of
-from spdekit.results.extension import Recipe
 from spdekit.workflows.point_covariates import Covariates
-from spdekit.workflows.point_nodes import Window, sphere_radius
+from spdekit.workflows.point_nodes import Window
 
 if TYPE_CHECKING:
     import pyproj
@@ -36,7 +37,7 @@ def _refuse(name: str) -> NoReturn:
     )
 
 
-class _PointRecipe(Recipe):
+class _PointExtension(FitExtension):
     """The covariates of a point process come from its raster, on any grid."""
 
     def __init__(self, source: Covariates | None) -> None:
@@ -70,7 +71,7 @@ class PointFit(Fit):
     _covariates: Covariates | None
 
     def __init__(self, posterior: Posterior, covariates: Covariates | None = None) -> None:
-        super().__init__(posterior, _PointRecipe(covariates))
+        super().__init__(posterior, _PointExtension(covariates))
         vars(self)["_covariates"] = covariates
 
     @property
@@ -103,7 +104,7 @@ class PointFit(Fit):
         """Refuse a raster in `crs` if the areas of its cells would be in another unit than the fitted intensity."""
         meshes = (support.mesh for support in posterior_of(self).specification.design.supports.values())
         if (mesh := next((m for m in meshes if isinstance(m, SurfaceMesh)), None)) is not None:
-            own, radius = mesh.crs, sphere_radius(mesh)
+            own, radius = mesh.crs, basis_of(mesh).radius
         elif self._covariates is not None:
             own, radius = self._covariates.window.crs, self._covariates.window.radius
         else:
@@ -121,7 +122,7 @@ class PointFit(Fit):
 
 
 def restore(posterior: Posterior, recipe: Mapping[str, Any]) -> PointFit:
-    """The fit of a point process, from its loaded posterior and what `_PointRecipe.describe` saved."""
+    """The fit of a point process, from its loaded posterior and what `_PointExtension.describe` saved."""
     if (own := recipe["covariates"]) is None:
         return PointFit(posterior)
     return PointFit(

@@ -20,7 +20,7 @@ from spdekit.geo.areas import measured_on_sphere
 from spdekit.geo.clipping import Rectangles, clip_to_grid
 from spdekit.geo.lonlat import to_vectors
 from spdekit.geo.wrapping import TURN
-from spdekit.mesh import SphereMesh, basis_of
+from spdekit.mesh import basis_of
 from spdekit.mesh.surface import SurfaceMesh
 
 if TYPE_CHECKING:
@@ -64,11 +64,6 @@ class Window:
     def embed(self, xy: Floats) -> Floats:
         """Places in the form of a mesh's vertices: 3D points on the sphere, or as they are on the plane."""
         return xy if self.radius is None else self.radius * to_vectors(xy)
-
-
-def sphere_radius(mesh: SurfaceMesh) -> float | None:
-    """The radius of a mesh on the sphere; None on the plane."""
-    return mesh.radius if isinstance(mesh, SphereMesh) else None
 
 
 def places(xy: Floats) -> str:

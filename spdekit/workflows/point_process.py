@@ -24,13 +24,13 @@ from spdekit.geo.degrees import is_longitude, require_degrees
 from spdekit.geo.lonlat import EARTH_RADIUS
 from spdekit.geo.names import find_coordinates
 from spdekit.geo.shapes import overlaps_itself, reproject_outline, require_short_edges
-from spdekit.mesh import SphereMesh, basis_of
+from spdekit.mesh import basis_of
 from spdekit.mesh.surface import SurfaceMesh
 from spdekit.model import Model, blueprint_of
 from spdekit.results.fit import Fit, posterior_of
 from spdekit.workflows.point_covariates import Covariates
 from spdekit.workflows.point_fit import PointFit
-from spdekit.workflows.point_nodes import Window, integration_nodes, places, sphere_radius
+from spdekit.workflows.point_nodes import Window, integration_nodes, places
 
 if TYPE_CHECKING:
     from spdekit.latent.base import LatentModel
@@ -124,7 +124,7 @@ def _surfaces(formula: Formula, blueprint: Blueprint) -> tuple[list[SurfaceMesh]
                 raise InputError(f"In a point process, {call.text} must take just the coordinates, as in field(x, y).")
             meshes[id(mesh)] = mesh
             names.add(given)
-    alike = (same_crs(a.crs, b.crs) and sphere_radius(a) == sphere_radius(b) for a, b in pairwise(meshes.values()))
+    alike = (same_crs(a.crs, b.crs) and basis_of(a).radius == basis_of(b).radius for a, b in pairwise(meshes.values()))
     if len(names) > 1 or not all(alike):
         raise InputError(
             "All fields of a point process need the same coordinates, and meshes in the same CRS or sphere."
@@ -152,7 +152,7 @@ def _window(domain: Any, points: object, meshes: list[SurfaceMesh], names: tuple
         raise InputError("domain has no area.")
     crs = (meshes[0].crs if meshes else None) or own or crs_of(points)
     degrees = (not meshes and is_longitude(names[0])) if crs is None else crs.is_geographic
-    if degrees and meshes and not isinstance(meshes[0], SphereMesh):
+    if degrees and meshes and basis_of(meshes[0]).radius is None:
         raise InputError(
             "The domain or the points are in degrees, but the mesh is planar and has no CRS. Give it crs=."
         )
@@ -163,7 +163,7 @@ def _window(domain: Any, points: object, meshes: list[SurfaceMesh], names: tuple
         require_short_edges(shapes if own is None or own.is_geographic else np.array([polygon]))
     if crs is not None and overlaps_itself(polygon, crs):
         raise InputError(f"domain overlaps itself in {crs.name}. Give it in that CRS, and within 360° of longitude.")
-    return Window(polygon, crs, (sphere_radius(meshes[0]) if meshes else EARTH_RADIUS) if degrees else None)
+    return Window(polygon, crs, (basis_of(meshes[0]).radius if meshes else EARTH_RADIUS) if degrees else None)
 
 
 def _read_points(points: Any, names: tuple[str, ...], window: Window) -> tuple[pd.Index, Floats]:

@@ -1,3 +1,5 @@
+"""Finding and transforming reference systems, and laying out new rasters."""
+
 import subprocess
 import sys
 

@@ -1,3 +1,5 @@
+"""Each prior's density and draws, against the probability that it states."""
+
 import numpy as np
 import pytest
 from scipy import stats

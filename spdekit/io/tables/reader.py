@@ -97,7 +97,7 @@ def read_table(
     allowed = _OPTIONS_BY_SUFFIX.get(suffix, (*_CELL_OPTIONS, "encoding", "delimiter"))
     for name, value in (given | {"layer": layer}).items():
         if value is not None and name not in allowed:
-            raise InputError(f"{name}= does not apply to a file such as {file}. Leave it out.")
+            raise InputError(f"{option(name + '=')} does not apply to a file such as {file}. Leave it out.")
     options = Options(columns=_listed(columns), missing=missing, **given)
     if suffix in (*VECTOR, *PARQUET):
         return _check_typed(read_features(file, layer, encoding), file, options)

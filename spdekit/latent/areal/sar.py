@@ -131,7 +131,7 @@ class SAR(BuiltIn):
         As for `LatentModel`.
     """
 
-    _definition: SARDefinition
+    _inner_definition: SARDefinition
 
     def __init__(
         self,
@@ -152,4 +152,4 @@ class SAR(BuiltIn):
 
 def weights_of(model: SAR) -> SpatialWeights:
     """The matrix W that the model uses, after any row standardisation, with its labels and the bounds of rho."""
-    return model._definition.weights
+    return model._inner_definition.weights

@@ -109,7 +109,7 @@ class SPDE(MeshModel):
         As for `Matern`.
     """
 
-    _definition: SPDEDefinition
+    _inner_definition: SPDEDefinition
 
     def __init__(
         self,
@@ -157,6 +157,6 @@ class SPDE(MeshModel):
 
     def local(self, name: str, **hyper: Any) -> Floats:
         """The nominal "range" or "sigma", or "tau" or "kappa", at each node. `variances` gives the actual ones."""
-        B = self._definition.local_basis(name)
-        theta = as_vector(self._definition.declared, hyper, "SPDE")
+        B = self._inner_definition.local_basis(name)
+        theta = as_vector(self._inner_definition.declared, hyper, "SPDE")
         return np.exp(np.broadcast_to(B[:, 0] + B[:, 1:] @ theta, self.mesh.n))

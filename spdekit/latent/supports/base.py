@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
-from spdekit.mesh import Mesh, SphereMesh, basis_of
+from spdekit.mesh import Mesh, basis_of
 from spdekit.mesh.projector import row_kronecker
 from spdekit.mesh.times import as_dates
 
@@ -186,7 +186,7 @@ class OnMesh(Support):
             A, inside = basis_of(self.mesh).evaluate(arguments.single())
         elif len(columns) == 1 and columns[0].dtype.kind == "O" and not pd.api.types.is_string_dtype(columns[0]):
             A, inside = basis_of(self.mesh).evaluate(columns[0])
-        elif len(columns) == 2 or (len(columns) == 3 and isinstance(self.mesh, SphereMesh)):
+        elif len(columns) == 2 or (len(columns) == 3 and basis_of(self.mesh).radius is not None):
             A, inside = basis_of(self.mesh).evaluate(_coordinates(columns, arguments.term), crs=arguments.crs)
         else:
             raise InputError(

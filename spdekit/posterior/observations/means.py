@@ -12,10 +12,11 @@ from spdekit.common.arrays import Floats, Ints
 from spdekit.errors import InputError
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.links import LINKS, Link
-from spdekit.posterior.marginals.components import Components, normal_rule, skewed
+from spdekit.posterior.marginals.components import Components, skewed
 from spdekit.posterior.marginals.mixing import mixture_quantiles
 
 REACH = 9.0  # in sds of η; the probability beyond it is below 1e-18
+FARTHEST = 37.0  # a moment may need more sds than that; beyond these, the normal density underflows
 HALVINGS = 44  # of a bracket, which leave it about 1e-13 of its length
 
 
@@ -61,12 +62,12 @@ class GeneralMean:
         return replace(self, eta=self.eta.take(rows), columns={role: v[rows] for role, v in self.columns.items()})
 
     def summary(self, probs: Floats) -> Floats:
-        if not len(probs):
-            return np.column_stack(self._moments())
         direction = self._direction()
+        if not len(probs):
+            return self._moments(direction)
         own = np.stack([self._at(direction * score) for score in ndtri(probs)], axis=1)
         quantiles = mixture_quantiles(lambda y, rows: 1 - self.take(rows).tail(y, 1), own, probs)
-        return np.column_stack([*self._moments(), quantiles])
+        return np.column_stack([self._moments(direction), quantiles])
 
     def tail(self, limit: Floats, sign: int) -> Floats:
         """Finds, in each component, the normal score of η at which the mean crosses the limit."""
@@ -76,7 +77,7 @@ class GeneralMean:
             middle = (low + high) / 2
             passed = sign * self._at(towards * middle) > sign * limit[:, None]
             low, high = np.where(passed, low, middle), np.where(passed, middle, high)
-        return ndtr(-high) @ self.eta.weights
+        return np.where(high < REACH, ndtr(-high), 0.0) @ self.eta.weights
 
     def _at(self, z: Floats | float) -> Floats:
         """The mean of y where η has the normal score z, of shape (r, K)."""
@@ -98,18 +99,34 @@ class GeneralMean:
             )
         return np.where(falls, -1.0, 1.0)
 
-    def _moments(self) -> tuple[Floats, Floats]:
-        centre = self._at(0.0) @ self.eta.weights
-        first = second = np.zeros(len(centre))
-        # The wider η is, the steeper a function of it looks, and the further into a tail an exponential reaches.
-        widest = 1.0 if self.likelihood.link.name == "identity" else float(np.clip(self.eta.sds.max(initial=1), 1, 16))
-        step = 0.25 / widest
+    def _moments(self, direction: Floats) -> Floats:
+        """The mean and sd, of shape (r, 2). The step is halved until that makes no difference."""
+        found = self._by_trapezoids(direction, 0.5)
+        for step in 0.5 ** np.arange(2, 8):
+            coarse, found = found, self._by_trapezoids(direction, step)
+            with np.errstate(invalid="ignore"):
+                if not (np.abs(found - coarse) > 1e-5 * found[:, 1:] + 1e-13 * np.abs(found[:, :1])).any():
+                    break
+        return found
+
+    def _by_trapezoids(self, direction: Floats, step: float) -> Floats:
+        """Sums outwards from the median on either side, for as long as the terms matter."""
+        weights, median = self.eta.weights, self._at(0.0)
+        centre = median @ weights
+        total, first, second = 1.0, np.zeros(len(centre)), (median - centre[:, None]) ** 2 @ weights
         with np.errstate(over="ignore", invalid="ignore"):
-            for z, weight in zip(*normal_rule(step, int(min(REACH + 2 * widest, 16) / step)), strict=True):
-                deviation = self._at(z) - centre[:, None]
-                first = first + weight * deviation @ self.eta.weights
-                second = second + weight * deviation**2 @ self.eta.weights
-            return centre + first, np.where(np.isinf(second), np.inf, np.sqrt(np.maximum(second - first**2, 0)))
+            # A user's formula may break down far out, as 0/0 does. The mean is monotone, so it then stays as it was.
+            for side, onward in ((-1, np.fmin), (1, np.fmax)):
+                values = median
+                for z in np.arange(step, FARTHEST, step):
+                    values, density = onward(values, self._at(side * z * direction)), np.exp(-z * z / 2)
+                    deviations = values - centre[:, None]
+                    term = density * deviations**2 @ weights
+                    total, first, second = total + density, first + density * deviations @ weights, second + term
+                    if z > 7 and not (term > 1e-12 * second).any():
+                        break
+            sd = np.where(np.isinf(second), np.inf, np.sqrt(np.maximum(second / total - (first / total) ** 2, 0)))
+        return np.column_stack([centre + first / total, sd])
 
 
 def mean_of(

@@ -60,7 +60,7 @@ def choose_part(specification: Specification, new: object, part: str | None, sca
     keys = list(specification.parts)
     if part is not None and (part not in keys or keys == [SOLE]):
         known = "only one likelihood, so leave part out" if keys == [SOLE] else f"the parts {listing(keys)}"
-        raise InputError(f"{option('part')}={part!r} does not apply: the model has {known}.")
+        raise InputError(f"{worded('part', 'part=', '--part ')}{part!r} does not apply: the model has {known}.")
     if part is not None:
         return part
     if isinstance(new, str) and new in keys:

@@ -52,7 +52,7 @@ class _Unobserved(Likelihood):
         return self._real.invalid(None, **columns)
 
     def guess(self, y: Floats, **columns: Floats) -> Floats:
-        return self._spread * np.cos(np.arange(len(y)))
+        return self._spread * np.cos(np.arange(len(y)))  # a fixed, irregular stand-in for random numbers
 
 
 class _Sheets:

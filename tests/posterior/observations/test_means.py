@@ -102,8 +102,61 @@ def test_another_kind_of_member_named_mean_is_left_alone():
     class Centred(sk.families.Poisson):
         mean = 3.0
 
-    for family in (Averaging(), Centred()):
-        assert_allclose(likelihood_of(family).mean(np.array([0.0, 1.0])), [1, np.e])
+    assert_allclose(likelihood_of(Centred()).mean(np.array([0.0, 1.0])), [1, np.e])
+    with pytest.warns(sk.SpdekitWarning, match=r"Averaging.mean cannot be called as mean\(eta\)"):
+        assert_allclose(likelihood_of(Averaging()).mean(np.array([0.0, 1.0])), [1, np.e])
+
+
+def test_a_mean_gets_only_the_keywords_that_it_names():
+    class Shifted(sk.families.Gaussian):
+        @staticmethod
+        def mean(eta):
+            return eta + 10
+
+    assert_allclose(likelihood_of(Shifted()).mean(np.zeros(1), sigma=2.0), 10)
+
+
+def test_an_exposure_counts_as_one_when_the_offset_is_left_out():
+    class Doubled(sk.families.Poisson):
+        def mean(self, eta, exposure):
+            return 2 * np.exp(eta)
+
+    data = DATA.assign(y=DATA.y.round(), e=3.0)
+    own, plain = (sk.Model("y ~ u", family=kind(exposure="e")).fit(data) for kind in (Doubled, sk.families.Poisson))
+    assert_allclose(own.predict(NEW, terms="fixed"), 2 * plain.predict(NEW, terms="fixed"), rtol=1e-5)
+
+
+def moments(function, sd):
+    class Own(sk.Family):
+        mean = staticmethod(function)
+
+    eta = Components(np.ones((1, 1)), np.full((1, 1), sd), np.zeros(1), np.ones(1))
+    return mean_of(likelihood_of(Own()), eta, {}, {}).summary(np.empty(0))[0]
+
+
+@pytest.mark.parametrize("sd", [1e-6, 1.0, 10.0])
+def test_moments_reach_as_far_into_a_tail_as_they_need(sd):
+    exact = stats.lognorm(sd, scale=np.e)
+    assert_allclose(moments(lambda eta: np.exp(eta), sd), [exact.mean(), exact.mean() * np.sqrt(np.expm1(sd**2))], 1e-6)
+
+
+def test_moments_of_a_steep_step():
+    assert moments(lambda eta: stats.norm.cdf(eta), 30.0)[0] == pytest.approx(stats.norm.cdf(901**-0.5), abs=1e-7)
+
+
+def test_a_formula_that_fails_far_out_does_no_harm():
+    careless = moments(lambda eta: np.exp(eta) / (1 - np.exp(-np.exp(eta))), 6.0)
+    assert_allclose(careless, moments(Truncated().mean, 6.0), rtol=1e-6)
+
+
+def test_loading_notices_a_changed_mean(tmp_path):
+    def mean(self, eta, sigma):
+        return np.exp(eta)
+
+    fitted(StatedLogNormal()).save(file := tmp_path / "fit.spdekit")
+    assert_allclose(sk.load(file, classes=[StatedLogNormal]).predict(NEW), fitted("lognormal").predict(NEW), rtol=2e-4)
+    with pytest.raises(sk.InputError, match="difference in the mean"):
+        sk.load(file, classes=[type("StatedLogNormal", (sk.families.LogNormal,), {"mean": mean})])
 
 
 def test_a_subclass_keeps_the_shortcuts_that_still_hold():
