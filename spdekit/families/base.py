@@ -6,23 +6,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from spdekit.common.arrays import Bools, Floats, Numbers
+from spdekit.common.arrays import Floats, Numbers
 from spdekit.common.display import brief
 from spdekit.errors import InputError, listing
+from spdekit.families.differences import differenced
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.links import LINKS
 from spdekit.hyper import Hyperparameter, Parameter
 from spdekit.hyper.remembering import Remembering
-
-# Seven-point central differences for the first three derivatives, at offsets -3 to 3.
-_STENCILS = np.array([[-1, 9, -45, 0, 45, -9, 1], [2, -27, 270, -490, 270, -27, 2], [1, -8, 13, 0, -13, 8, -1]])
-_STENCILS = _STENCILS / np.array([[60], [180], [8]])
-
-
-def _rough(values: Floats) -> Bools:
-    """Where seven equally spaced values stray from a quartic by more than the stencils can bear."""
-    second, third, fifth = (np.abs(np.diff(values, order, axis=0)).max(axis=0) for order in (2, 3, 5))
-    return fifth > 1e-4 * (second + third) + 1e-12 * (1 + np.abs(values[3]))
 
 
 class Family(Remembering):
@@ -65,17 +56,7 @@ class Family(Remembering):
 
     def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
         """The first three derivatives of the log density by η."""
-        # With the identity link the noise can be any share of the data's spread, so the step shrinks wherever the
-        # density is not yet smooth across it. A power of two adds to η without rounding.
-        adapt = self._link.name == "identity"
-        step = 2.0 ** np.floor(np.log2(0.02 * (float(np.std(y)) or 1.0))) if adapt else 0.02
-        for rounds_left in range(12, -1, -1):
-            values = np.array([self.log_density(y, eta + k * step, **given) for k in range(-3, 4)])
-            if not (adapt and rounds_left and (rough := _rough(values)).any()):
-                break
-            step = np.where(rough, step / 4, step)
-        first, second, third = np.tensordot(_STENCILS, values, 1)
-        return first / step, second / step**2, third / step**3
+        return differenced(self.log_density, self._link, y, eta, given)
 
     def variance(self, eta: Floats, **given: Numbers) -> Floats:
         """The variance of y given η."""

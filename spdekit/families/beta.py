@@ -89,7 +89,7 @@ class BetaLikelihood(Likelihood):
         # A value within rounding of 0 or 1 comes from a small shape, not from a mean that is as extreme.
         return np.clip(logit(y), -10, 10)
 
-    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def exact_sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         precision, (p, q) = h[0], _shares(eta)
         a, b = _polygammas(precision * p), _polygammas(precision * q)
         rate = precision * p * q

@@ -67,6 +67,6 @@ class GammaLikelihood(Likelihood):
     def guess(self, y: Floats, **columns: Floats) -> Floats:
         return np.log(y)
 
-    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def exact_sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         t = np.log(y) - eta
         return np.array([[digamma_gap(h[0]) - excess(t), exp(t) - 1, -exp(t)]])

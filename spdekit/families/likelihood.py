@@ -12,12 +12,19 @@ import numpy as np
 
 from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.common.notices import warn
+from spdekit.families.differences import differenced
 from spdekit.hyper import Hyperparameter
 from spdekit.hyper.differences import partials
 from spdekit.hyper.parameter import by_name
 
 if TYPE_CHECKING:
     from spdekit.families.base import Family
+
+
+def _replaces(family: Family, method: str, under: str) -> bool:
+    """Whether the family inherits the method `under` from a built-in class whose `method` it has replaced."""
+    author = next(cls for cls in type(family).__mro__ if under in vars(cls))
+    return author.__module__.startswith("spdekit.") and getattr(type(family), method) is not getattr(author, method)
 
 
 class Likelihood:
@@ -42,6 +49,10 @@ class Likelihood:
     def __init__(self, family: Family) -> None:
         self.family, self.name = family, type(family).__name__
         self.declared, self.link, self.columns = family._declared, family._link, family._columns
+        # A user's subclass of a built-in family may have a density of its own. What it inherits then describes another.
+        self._own_density = _replaces(family, "log_density", "_inner_likelihood")
+        self._stale_derivatives = _replaces(family, "log_density", "derivatives")
+        self.quadratic = self.quadratic and not self._own_density
 
     # The distribution of y given η.
 
@@ -49,6 +60,8 @@ class Likelihood:
         return self.family.log_density(y, eta, **given)
 
     def derivatives(self, y: Floats, eta: Floats, **given: Numbers) -> tuple[Floats, Floats, Floats]:
+        if self._stale_derivatives:
+            return differenced(self.family.log_density, self.link, y, eta, given)
         return self.family.derivatives(y, eta, **given)
 
     def variance(self, eta: Floats, **given: Numbers) -> Floats:
@@ -132,12 +145,18 @@ class Likelihood:
 
         The shape is ``(len(h), 3, len(y))``.
         """
+        if not self._own_density and (exact := self.exact_sensitivities(y, eta, h, columns)) is not None:
+            return exact
 
         def expansion(moved: Floats) -> Floats:
             given = {**by_name(self.declared, moved), **columns}
             return np.array([self.log_density(y, eta, **given), *self.derivatives(y, eta, **given)[:2]])
 
         return partials(expansion, self.declared, h, (3, len(y)))
+
+    def exact_sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats | None:
+        """`sensitivities` in closed form, if the family has one."""
+        return None
 
     # The data, and the default priors that scale with them.
 

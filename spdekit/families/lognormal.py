@@ -84,5 +84,5 @@ class LogNormalLikelihood(Likelihood):
     def mean_form(self, **given: Numbers) -> tuple[Numbers, Numbers]:
         return given["sigma"] ** 2 / 2, 1.0
 
-    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def exact_sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         return likelihood_of(_OF_LOG).sensitivities(np.log(y), eta, h, columns)

@@ -67,7 +67,7 @@ class NegativeBinomialLikelihood(CountsLikelihood):
     def doubt(self, y: Floats, **columns: Floats) -> str | None:
         return super().doubt(y) or (None if self.declared[0].fixed else constant(y, "size"))
 
-    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def exact_sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         size = h[0]
         odds = eta - np.log(size)
         p, q = expit(odds), expit(-odds)

@@ -76,7 +76,7 @@ class StudentTLikelihood(Likelihood):
         reach = 8 * np.median(np.abs(y - centre))
         return np.clip(y, centre - reach, centre + reach) if reach > 0 else y
 
-    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def exact_sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         sigma, df = h
         residual, core = y - eta, df * sigma**2
         total = core + residual**2

@@ -114,7 +114,7 @@ class TweedieLikelihood(Likelihood):
     def guess(self, y: Floats, **columns: Floats) -> Floats:
         return np.log(y + 0.1 * (y.mean() or 1.0))
 
-    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def exact_sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         power, dispersion = h
         first, second, _ = self.derivatives(y, eta, power=power, dispersion=dispersion)
         by_power = [-_half_deviance_by_power(y, eta, power) / dispersion, -eta * first, -eta * second - first]

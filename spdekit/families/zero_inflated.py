@@ -75,7 +75,7 @@ class ZeroInflatedPoissonLikelihood(CountsLikelihood):
     def mean_form(self, **given: Numbers) -> tuple[Numbers, Numbers]:
         return np.log1p(-given["zero_prob"]), 1.0
 
-    def sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
+    def exact_sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         zero_prob = h[0]
         counted, extra, mean = _origins(y, eta, zero_prob)
         first = mean * counted * extra / (zero_prob * (1 - zero_prob))
