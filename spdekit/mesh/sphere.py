@@ -173,7 +173,7 @@ class SphereBasis(SurfaceBasis):
     def coverage(self) -> str:
         if not len(self.boundary_edges):
             return "the whole sphere"
-        west, south, east, north = self._bounds(None)
+        west, south, east, north = self.lonlat_bounds()
         return f"longitude {west:.5g} to {east:.5g}, latitude {south:.5g} to {north:.5g}"
 
     def grid(
@@ -191,10 +191,14 @@ class SphereBasis(SurfaceBasis):
     def distance(self, chord: Floats) -> Floats:
         return 2 * self.radius * np.arcsin(np.minimum(chord / (2 * self.radius), 1))
 
+    def lonlat_bounds(self) -> tuple[float, float, float, float]:
+        """(west, south, east, north). Across the dateline, east is above 180."""
+        return lonlat_bounds(self._rim_points(), self.contains)
+
     def _bounds(self, crs: pyproj.CRS | None) -> tuple[float, ...]:
         """(left, bottom, right, top) of the mesh on a map."""
         if crs is None or crs == lonlat_crs():
-            return lonlat_bounds(self._rim_points(), self.contains)
+            return self.lonlat_bounds()
         bounds = projected_bounds(self._rim_points(), self.contains, crs, wide=self.diameter > np.pi / 2 * self.radius)
         if bounds is None:
             raise InputError(f"The projection {crs.name!r} shows no part of the mesh ({self.coverage}).")

@@ -53,7 +53,7 @@ def test_demo_in_a_new_process():
     assert "field.range" in done.stdout
     assert Path("a/b/meuse.png").read_bytes().startswith(b"\x89PNG")
     samples = meuse()
-    with writing.read_raster("a/b/meuse.nc") as grid:
+    with sk.read_raster("a/b/meuse.nc") as grid:
         assert int(grid["sd"].notnull().sum()) == 3103
         mapped = sk.sample_raster(grid, samples[["x", "y"]])["mean"]
     assert mapped.corr(np.log(samples["zinc"])) > 0.9
@@ -64,7 +64,7 @@ def test_krige_writes_the_map_and_the_picture(run, expected):
     assert code == 0
     assert f"range  {expected.attrs['range']:.4g} metre" in out
     assert files() == ["map.nc", "map.png", "soil.csv"]
-    with writing.read_raster("map.nc") as saved:
+    with sk.read_raster("map.nc") as saved:
         xr.testing.assert_allclose(saved["sd"], expected["sd"])
         assert "Amersfoort" in saved["spatial_ref"].attrs["crs_wkt"]
 
@@ -72,7 +72,7 @@ def test_krige_writes_the_map_and_the_picture(run, expected):
 def test_krige_reports_anisotropy(run):
     code, out, _ = run(f"{KRIGE} --anisotropic --resolution 100 --out map.nc")
     assert code == 0
-    with writing.read_raster("map.nc") as saved:
+    with sk.read_raster("map.nc") as saved:
         assert f"angle  {saved.attrs['angle']:.4g} degrees" in out
         assert 30 < saved.attrs["angle"] < 80  # the river runs to the north-east
 
