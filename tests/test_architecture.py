@@ -92,8 +92,8 @@ def test_every_module_and_folder_says_what_it_holds():
 
 
 def test_nothing_changes_the_warning_filters():
-    """They are shared by all threads."""
-    changing = {"catch_warnings", "simplefilter", "filterwarnings"}
+    """They are shared by all threads. Shapely's is_valid changes them too, so `geo.shapes` has its own."""
+    changing = {"catch_warnings", "simplefilter", "filterwarnings", "is_valid"}
     assert [path for path, node in nodes(TREES, ast.Attribute) if node.attr in changing] == []
 
 

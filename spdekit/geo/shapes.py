@@ -26,6 +26,16 @@ def is_polygon(shapes: Geometries) -> Bools:
     return np.isin(shapely.get_type_id(shapes), [shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON])
 
 
+def is_valid(shapes: shapely.Geometry | Geometries) -> Bools:
+    """Which shapes are well formed. Use this in place of ``shapely.is_valid``, which is not safe on several threads.
+
+    That turns all warnings off while it runs, and if two threads overlap there, they stay off for the whole process.
+    """
+    import shapely
+
+    return np.asarray(shapely.is_valid_reason(shapes) == "Valid Geometry")
+
+
 def reproject_vertices(shapes: gpd.GeoSeries, target: pyproj.CRS | None) -> gpd.GeoSeries:
     """GeoPandas geometry with its vertices moved to `target`, and straight edges between them as before.
 
@@ -48,7 +58,7 @@ def reproject_outline(
 def overlaps_itself(polygon: shapely.Geometry, crs: pyproj.CRS | None) -> bool:
     """Whether a polygon is invalid, or is in degrees and goes more than once round the globe."""
     west, _, east, _ = polygon.bounds
-    return not polygon.is_valid or (is_geographic(crs) and east - west > TURN + 1e-6)
+    return not is_valid(polygon) or (is_geographic(crs) and east - west > TURN + 1e-6)
 
 
 def require_short_edges(polygons: Geometries) -> None:

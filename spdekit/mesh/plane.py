@@ -12,6 +12,7 @@ from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError
 from spdekit.geo.coordinates import as_columns, as_geometries, as_points, reproject
 from spdekit.geo.crs import as_crs, crs_of, named_crs
+from spdekit.geo.shapes import is_valid
 from spdekit.mesh.basis import read_only
 from spdekit.mesh.fem import FEM, assemble_triangles
 from spdekit.mesh.surface import SurfaceBasis, SurfaceMesh
@@ -216,7 +217,7 @@ def _as_domain(domain: Any, crs: pyproj.CRS | None, vertices: Floats) -> shapely
     if shapes is None or not len(shapes) or (shapely.get_dimensions(shapes) != 2).any():
         raise InputError(f"domain must be a shapely or GeoPandas polygon, not {type(domain).__name__}.")
     shapes = shapely.transform(shapes, lambda xy: reproject(xy, crs_of(domain), crs))
-    if not shapely.is_valid(shapes).all():
+    if not is_valid(shapes).all():
         raise InputError("domain is not a valid polygon. Repair it with shapely.make_valid.")
     region = shapes[0] if len(shapes) == 1 else shapely.union_all(shapes)
     if not region.intersects(shapely.box(*vertices.min(axis=0), *vertices.max(axis=0))):

@@ -12,7 +12,7 @@ from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.geo.clipping import Rectangles
 from spdekit.geo.coordinates import Geometries
-from spdekit.geo.shapes import is_polygon
+from spdekit.geo.shapes import is_polygon, is_valid
 from spdekit.mesh.locate import Locator, bounding_boxes
 
 _UNCOVERED = 1e-7  # the share of a polygon that rounding may leave outside the mesh
@@ -25,7 +25,7 @@ _BATCH = 1 << 16
 def polygon_rows(shapes: Geometries) -> Bools:
     """Which geometries are polygons. Those must be valid, or their area means nothing."""
     areal = is_polygon(shapes) & ~shapely.is_empty(shapes)
-    invalid = np.flatnonzero(areal)[~shapely.is_valid(shapes[areal])]
+    invalid = np.flatnonzero(areal)[~is_valid(shapes[areal])]
     if len(invalid):
         raise InputError(
             f"loc has invalid polygons in rows {listing(invalid)} ({shapely.is_valid_reason(shapes[invalid[0]])}). "

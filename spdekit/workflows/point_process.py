@@ -23,7 +23,7 @@ from spdekit.geo.crs import crs_of, lonlat_crs, same_crs
 from spdekit.geo.degrees import is_longitude, require_degrees
 from spdekit.geo.lonlat import EARTH_RADIUS
 from spdekit.geo.names import find_coordinates
-from spdekit.geo.shapes import overlaps_itself, reproject_outline, require_short_edges
+from spdekit.geo.shapes import is_valid, overlaps_itself, reproject_outline, require_short_edges
 from spdekit.mesh import basis_of
 from spdekit.mesh.surface import SurfaceMesh
 from spdekit.model import Model, blueprint_of
@@ -144,7 +144,7 @@ def _window(domain: Any, points: object, meshes: list[SurfaceMesh], names: tuple
     shapes = as_geometries(domain)
     if shapes is None or not len(shapes) or (shapely.get_dimensions(shapes) != 2).any():
         raise InputError("domain must be shapely or GeoPandas polygons, such as shapely.box(xmin, ymin, xmax, ymax).")
-    if (invalid := ~shapely.is_valid(shapes)).any():
+    if (invalid := ~is_valid(shapes)).any():
         reason = shapely.is_valid_reason(shapes[invalid][0])
         raise InputError(f"domain is not a valid polygon ({reason}). Repair it with shapely.make_valid.")
     polygon, own = shapely.force_2d(shapely.union_all(shapes)), crs_of(domain)

@@ -325,3 +325,18 @@ def test_anisotropy_is_refused_on_the_sphere():
     data = pd.DataFrame(80 * square(20), columns=["lon", "lat"]).assign(z=np.arange(20))
     with pytest.raises(sk.InputError, match="needs a plane"):
         sk.krige(data, "z", anisotropic=True)
+
+
+def test_krige_never_turns_all_warnings_off(monkeypatch):
+    """If two threads did so at once, even inside another library, no warning would ever be shown again."""
+    asked, simplefilter = [], warnings.simplefilter
+
+    def recorded(action, category=Warning, **options):
+        asked.append((action, category))
+        simplefilter(action, category, **options)
+
+    monkeypatch.setattr(warnings, "simplefilter", recorded)
+    x, y = np.random.default_rng(0).random((2, 40))
+    sites = pd.DataFrame({"x": x, "y": y, "z": np.sin(4 * x) + y})
+    sk.krige(sites, "z", at=sites)
+    assert ("ignore", Warning) not in asked

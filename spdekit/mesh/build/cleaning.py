@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from spdekit.common.arrays import Floats, Ints
+from spdekit.geo.shapes import is_valid
 from spdekit.mesh.build.frame import Frame
 from spdekit.mesh.build.shapes import AREA, LINE, single_parts
 from spdekit.mesh.build.thinning import as_keys, thin
@@ -32,10 +33,10 @@ DRIFT = 16
 def valid_area(polygons: Shapes, step: float | None = None) -> shapely.MultiPolygon:
     """The union of polygons that may cross themselves or each other, rounded to a grid if `step` is given."""
     parts = single_parts(polygons, AREA)
-    broken = ~shapely.is_valid(parts)
+    broken = ~is_valid(parts)
     parts[broken] = repaired(parts[broken])
     area = _multipolygon(parts)
-    if not area.is_valid:  # the test is much quicker than the union
+    if not is_valid(area):  # the test is much quicker than the union
         area = shapely.union_all(parts)
     if step is not None:
         area = shapely.set_precision(shapely.set_precision(area, step), 0)

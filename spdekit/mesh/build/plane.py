@@ -15,6 +15,7 @@ from spdekit.common.options import option
 from spdekit.errors import InputError, listing
 from spdekit.geo.coordinates import Geometries, as_points
 from spdekit.geo.degrees import might_be_degrees
+from spdekit.geo.shapes import is_valid
 from spdekit.mesh.base import MAX_VERTICES
 from spdekit.mesh.basis import basis_of
 from spdekit.mesh.build.cleaning import DRIFT, clean_lines, nearest_on, node, repaired, valid_area
@@ -170,7 +171,7 @@ def _warn_if_degrees(points: object, data: Floats, crs: pyproj.CRS | None) -> No
 def _read_region(boundary: Any, crs: pyproj.CRS | None) -> shapely.Geometry:
     """The boundary as one valid area."""
     polygons = as_polygons(boundary, crs)
-    valid = shapely.is_valid(polygons)
+    valid = is_valid(polygons)
     broken, mended = polygons[~valid], repaired(polygons[~valid])
     region = valid_area([*polygons[valid], *mended])
     if region.area == 0:

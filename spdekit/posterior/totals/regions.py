@@ -17,7 +17,7 @@ from spdekit.geo.axes import find_axes
 from spdekit.geo.cells import RasterCells
 from spdekit.geo.coordinates import Geometries, as_geometries, as_points
 from spdekit.geo.crs import crs_of
-from spdekit.geo.shapes import is_polygon, points_in_polygons, polygons_beyond_grid
+from spdekit.geo.shapes import is_polygon, is_valid, points_in_polygons, polygons_beyond_grid
 from spdekit.mesh import basis_of
 from spdekit.posterior.predict.annotated import Annotated
 
@@ -84,12 +84,11 @@ class Polygons:
     """
 
     def __init__(self, by: object, shapes: Geometries, labels: pd.Index, design: Design, target: Annotated) -> None:
-        import shapely
 
         wrong = ~is_polygon(shapes)
         if wrong.any() or not len(shapes):
             raise InputError(f"by must hold polygons, but has none at {listing(labels[wrong]) or 'all'}.")
-        invalid = ~shapely.is_valid(shapes)
+        invalid = ~is_valid(shapes)
         if invalid.any():
             raise InputError(f"by has invalid polygons at {listing(labels[invalid])}. Repair them with make_valid.")
         self.labels, self._shapes, self._target = labels, shapes, target
