@@ -9,6 +9,8 @@ import pandas as pd
 from formulaic.materializers import FactorValues
 from formulaic.transforms import C
 
+from spdekit.latent.supports.labels import match
+
 
 def as_factor(*args: Any, **options: Any) -> FactorValues[Any]:
     """Formulaic's ``C()``, without its warning about values that are not among the levels.
@@ -26,9 +28,11 @@ def as_factor(*args: Any, **options: Any) -> FactorValues[Any]:
         unknown = set() if levels is None else set(pd.unique(column)).difference(levels)
         if not unknown:
             return encode(values, encoder_state=encoder_state, **settings)
-        known = ~column.isin(unknown).to_numpy()
-        # As plain values: a categorical column would keep the unknown ones among its categories.
-        coded = encode(column[known].astype(object), encoder_state=encoder_state, **settings)
+        # Formulaic tells the value 1 from the level "1", but the rest of the design does not.
+        labels = pd.Index(levels)
+        codes = match(labels, column)
+        known = codes >= 0
+        coded = encode(pd.Series(labels[codes[known]], dtype=object), encoder_state=encoder_state, **settings)
         matrix = np.zeros((len(column), coded.shape[1]))
         matrix[known] = coded.__wrapped__
         return FactorValues(matrix, metadata=coded.__formulaic_metadata__)

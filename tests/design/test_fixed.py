@@ -318,3 +318,9 @@ def test_a_stand_in_that_makes_an_unseen_level_gives_no_warning(data):
 def test_only_a_spline_is_told_to_widen_its_bounds(data):
     with pytest.raises(sk.InputError, match="Correct the data or the term"):
         fit("log(abs(v))", data.assign(v=np.arange(N)))
+
+
+@pytest.mark.parametrize("levels", ["['3', '1', '2']", "[3.0, 1.0, 2.0]"])
+def test_levels_of_another_type_than_their_column(data, levels):
+    data = data.assign(k=np.arange(N) % 3 + 1)
+    assert_allclose(fit(f"C(k, levels={levels})", data).predict()["mean"], data.groupby("k").y.transform("mean"))
