@@ -44,7 +44,8 @@ class Fit(Result):
     """The posterior of a model given data, as `Model.fit` returns it. It is immutable.
 
     Every summary has the columns ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, for a 95% interval by default.
-    Hyperparameters are named after their owner, as in ``field.range`` and ``obs.sigma``.
+    Hyperparameters are named after their owner, as in ``field.range`` and ``obs.sigma``. `summary` also shows their
+    priors, and how the fit integrated over them.
     """
 
     _estimates: PosteriorEstimates
