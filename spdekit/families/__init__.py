@@ -1,4 +1,7 @@
-"""Likelihoods: the distribution of an observation given its linear predictor."""
+"""Likelihoods: the distribution of an observation given its linear predictor.
+
+Each family has a file of its own. `base` has the class that users see, and `likelihood` what the other packages ask.
+"""
 
 from spdekit.families.base import Family
 from spdekit.families.beta import Beta

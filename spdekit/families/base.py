@@ -9,9 +9,9 @@ import numpy as np
 from spdekit.common.arrays import Floats, Numbers
 from spdekit.common.display import brief
 from spdekit.errors import InputError, listing
-from spdekit.families.differences import differenced
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.links import LINKS
+from spdekit.families.numerics.differences import differenced
 from spdekit.hyper import Hyperparameter, Parameter
 from spdekit.hyper.remembering import Remembering
 

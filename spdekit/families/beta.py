@@ -11,8 +11,8 @@ from scipy.special import betainc, digamma, expit, log_expit, logit, zeta
 from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.families.base import Family
 from spdekit.families.likelihood import Likelihood
+from spdekit.families.numerics.special import digamma_gap, log_binomial
 from spdekit.families.responses import constant
-from spdekit.families.special import digamma_gap, log_binomial
 from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC

@@ -7,10 +7,10 @@ import numpy as np
 from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.errors import InputError, listing
 from spdekit.families.base import Family
-from spdekit.families.chances import DERIVATIVES, log_chances
 from spdekit.families.likelihood import Likelihood
+from spdekit.families.numerics.chances import DERIVATIVES, log_chances
+from spdekit.families.numerics.special import beta_below, log_binomial
 from spdekit.families.responses import ALL_ZERO, not_counts
-from spdekit.families.special import beta_below, log_binomial
 
 
 class Binomial(Family):

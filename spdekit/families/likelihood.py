@@ -12,7 +12,7 @@ import numpy as np
 
 from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.common.notices import warn
-from spdekit.families.differences import differenced
+from spdekit.families.numerics.differences import differenced
 from spdekit.hyper import Hyperparameter
 from spdekit.hyper.differences import partials
 from spdekit.hyper.parameter import by_name

@@ -12,7 +12,7 @@ from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.families.base import Family, likelihood_of
 from spdekit.families.gaussian import Gaussian
 from spdekit.families.likelihood import Likelihood
-from spdekit.families.special import exp
+from spdekit.families.numerics.special import exp
 from spdekit.hyper import Hyperparameter, sigma_parameter
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from spdekit.common.arrays import Floats, Numbers
-from spdekit.families.chances import logit_derivatives
 from spdekit.families.counts import Counts, CountsLikelihood, poisson_draws
 from spdekit.families.likelihood import Likelihood
+from spdekit.families.numerics.chances import logit_derivatives
+from spdekit.families.numerics.special import beta_below, digamma_gap, excess, exp, log_binomial
 from spdekit.families.responses import constant
-from spdekit.families.special import beta_below, digamma_gap, excess, exp, log_binomial
 from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC

@@ -8,7 +8,7 @@ from spdekit.common.arrays import Floats, Numbers
 from spdekit.errors import InputError
 from spdekit.families.base import Family
 from spdekit.families.likelihood import Likelihood
-from spdekit.families.special import exp
+from spdekit.families.numerics.special import exp
 
 
 class PointProcess(Family):

@@ -7,7 +7,7 @@ import numpy as np
 from spdekit.common.arrays import Floats, Numbers
 from spdekit.families.counts import Counts, CountsLikelihood, poisson_cdf, poisson_draws
 from spdekit.families.likelihood import Likelihood
-from spdekit.families.special import exp, log_poisson
+from spdekit.families.numerics.special import exp, log_poisson
 
 
 class Poisson(Counts):

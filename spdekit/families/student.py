@@ -11,7 +11,7 @@ from scipy.special import stdtr
 from spdekit.common.arrays import Floats, Numbers
 from spdekit.families.base import Family
 from spdekit.families.likelihood import Likelihood
-from spdekit.families.special import digamma_gap, peak
+from spdekit.families.numerics.special import digamma_gap, peak
 from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spdekit.common.arrays import Bools, Floats, Numbers
-from spdekit.families import compound
 from spdekit.families.base import Family
 from spdekit.families.counts import poisson_draws
 from spdekit.families.likelihood import Likelihood
+from spdekit.families.numerics import compound
+from spdekit.families.numerics.special import excess, exp
 from spdekit.families.responses import ALL_ZERO, constant
-from spdekit.families.special import excess, exp
 from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.hyper.differences import partials

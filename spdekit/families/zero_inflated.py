@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 from spdekit.common.arrays import Floats, Numbers
 from spdekit.families.counts import Counts, CountsLikelihood, poisson_cdf, poisson_draws
 from spdekit.families.likelihood import Likelihood
-from spdekit.families.special import exp, log_poisson
+from spdekit.families.numerics.special import exp, log_poisson
 from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC

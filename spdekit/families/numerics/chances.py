@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import erfcx, expit, exprel, log_expit, log_ndtr
 
 from spdekit.common.arrays import Floats, Numbers
-from spdekit.families.special import exp
+from spdekit.families.numerics.special import exp
 
 Derivatives = tuple[Floats, Floats, Floats]
 

@@ -14,7 +14,7 @@ from scipy.special import gammainc, ndtr
 
 from spdekit.common.arrays import Floats, Numbers
 from spdekit.common.jit import kernel
-from spdekit.families.special import log_poisson
+from spdekit.families.numerics.special import log_poisson
 
 _TABLE = 512  # terms up to this number share their gamma functions between rows
 _STRIDING_RATE = 40.0  # below it the terms have not died away where the sum begins, so none can be skipped

@@ -1,0 +1,1 @@
+"""Arithmetic that the families share: log densities that keep their digits, series, and finite differences."""
