@@ -116,7 +116,7 @@ def _context(design: Design, name: str, rows: Mapping[str, Rows], scales: Mappin
 
     None if it enters no likelihood, as for an effect that is used only through its copies.
     """
-    sizes, used, columns = [], [], design.slices[design.copies.get(name, name)]
+    sizes, used, columns = [], [], design.slices[design.source(name)]
     for key, own in rows.items():
         data = own.Z.parts.get(name) if design.varies(name) else own.Z.base.data
         if data is not None:
@@ -138,7 +138,7 @@ def _parameters(
         contexts[source] = contexts[source] or contexts[name]
     owners = {}
     for name in blueprint.effects:
-        context = contexts[design.copies.get(name, name)] or Context()
+        context = contexts[design.source(name)] or Context()
         if name in definitions:
             owners[name] = definitions[name].parameters(design.supports[name], context)
         else:

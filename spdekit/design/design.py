@@ -118,9 +118,9 @@ class Design:
     def n_random(self) -> int:
         return sum(support.size for support in self.supports.values())
 
-    def source(self, call: Call) -> str:
-        """The effect whose latent values a term uses: its own, or those that it copies."""
-        return self.copies.get(call.name, call.name)
+    def source(self, effect: str) -> str:
+        """The effect whose latent values this one uses: itself, or the one that it copies."""
+        return self.copies.get(effect, effect)
 
     @property
     def effects(self) -> list[str]:
@@ -129,7 +129,7 @@ class Design:
 
     def support(self, effect: str) -> Support:
         """The support of an effect, or of a copy's source."""
-        return self.supports[self.copies.get(effect, effect)]
+        return self.supports[self.source(effect)]
 
     def varies(self, name: str) -> bool:
         """Whether an effect's entries of the design matrix depend on the hyperparameters."""
@@ -163,7 +163,8 @@ class Design:
             for call in calls:
                 given, usable, _ = random.arguments(call, table)
                 if usable.any():
-                    supports[self.source(call)] = supports[self.source(call)].extended(given)
+                    source = self.source(call.name)
+                    supports[source] = supports[source].extended(given)
         unchanged = all(supports[name] is support for name, support in self.supports.items())
         return self if unchanged else replace(self, supports=supports)
 
@@ -197,7 +198,7 @@ class Design:
         matrices: dict[str, sp.csr_array] = {}
         faults = []
         for call in predictor.calls(terms):
-            source = self.source(call)
+            source = self.source(call.name)
             own, found = random.matrix(call, self.supports[source], table)
             placed = sp.csr_array((own.data, own.indices + self.slices[source].start, own.indptr), shape=shape)
             key = call.name if self.varies(call.name) else ""

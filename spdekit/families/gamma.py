@@ -12,7 +12,7 @@ from spdekit.common.arrays import Bools, Floats, Numbers
 from spdekit.families.base import Family
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.numerics.special import digamma_gap, excess, exp, peak
-from spdekit.families.responses import constant
+from spdekit.families.responses import constant, not_positive
 from spdekit.hyper import Hyperparameter
 from spdekit.hyper.densities import Power
 from spdekit.priors import PC
@@ -59,7 +59,7 @@ class Gamma(Family):
 
 class GammaLikelihood(Likelihood):
     def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
-        return [] if y is None else [(y <= 0, "the response must be positive. For data with zeros, use Tweedie")]
+        return not_positive(y)
 
     def doubt(self, y: Floats, **columns: Floats) -> str | None:
         return None if self.declared[0].fixed else constant(y, "shape")

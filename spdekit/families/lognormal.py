@@ -13,6 +13,7 @@ from spdekit.families.base import Family, likelihood_of
 from spdekit.families.gaussian import Gaussian
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.numerics.special import exp
+from spdekit.families.responses import not_positive
 from spdekit.hyper import Hyperparameter, sigma_parameter
 
 if TYPE_CHECKING:
@@ -76,7 +77,7 @@ class LogNormalLikelihood(Likelihood):
         return (sigma_parameter(self.declared[0].value, scale),)
 
     def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
-        return [] if y is None else [(y <= 0, "the response must be positive. For data with zeros, use Tweedie")]
+        return not_positive(y)
 
     def guess(self, y: Floats, **columns: Floats) -> Floats:
         return np.log(y)

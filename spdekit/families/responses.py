@@ -12,6 +12,11 @@ def not_counts(values: Floats) -> Bools:
     return (values < 0) | (values != np.floor(values))
 
 
+def not_positive(y: Floats | None) -> list[tuple[Bools, str]]:
+    """`Likelihood.invalid` for a family of positive amounts."""
+    return [] if y is None else [(y <= 0, "the response must be positive. For data with zeros, use Tweedie")]
+
+
 def constant(y: Floats, parameter: str) -> str | None:
     """The doubt about estimating a dispersion from a response that does not vary."""
     if np.ptp(y) > 0:

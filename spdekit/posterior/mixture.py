@@ -143,7 +143,7 @@ class Posterior:
     def effect(self, name: str) -> Components:
         """The marginals of an effect's latent values; for a copy or an effect with loadings, times those."""
         design = self.specification.design
-        columns = design.slices[design.copies.get(name, name)]
+        columns = design.slices[design.source(name)]
         rows = sp.eye_array(columns.stop - columns.start, self.problem.n, k=columns.start, format="csr")
         return self.components(ScaledMatrix(0 * rows, {name: rows.data}) if design.varies(name) else ScaledMatrix(rows))
 

@@ -29,7 +29,7 @@ SHOWN = ("mean", "sd")
 
 def _graph(specification: Specification, name: str) -> Graph | None:
     """That of an effect on areas, or of a copy's source."""
-    return specification.definitions[specification.design.copies.get(name, name)].graph
+    return specification.definitions[specification.design.source(name)].graph
 
 
 def _first_map(specification: Specification, geometry: object) -> str | None:

@@ -14,6 +14,7 @@ from scipy.special import ndtr
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.families.likelihood import Likelihood
 from spdekit.posterior.marginals.components import Components, normal_rule, skewed, skewed_slope
+from spdekit.posterior.observations.given import given_at
 from spdekit.posterior.observations.quadrature import STEP, steep_rule, steepest
 
 BLOCK = 8_000  # rows × components at a time; each takes some tens of nodes
@@ -33,8 +34,7 @@ class Observed:
 
     def given(self, rows: Ints | slice, components: Ints | slice | int) -> dict[str, Floats]:
         """The keyword arguments of the family's methods, for these rows and components."""
-        hyper = {name: values[..., components] for name, values in self.hyper.items()}
-        return hyper | {role: values[rows] for role, values in self.columns.items()}
+        return given_at(self.hyper, self.columns, rows, components)
 
     def log_density(self, eta: Floats, rows: Ints | slice, components: Ints | slice | int) -> Floats:
         return self.likelihood.log_density(self.y[rows], eta, **self.given(rows, components))

@@ -14,6 +14,7 @@ from spdekit.families.likelihood import Likelihood
 from spdekit.families.links import LINKS, Link
 from spdekit.posterior.marginals.components import Components, skewed
 from spdekit.posterior.marginals.mixing import mixture_quantiles
+from spdekit.posterior.observations.given import given_at
 
 REACH = 9.0  # in sds of η; the probability beyond it is below 1e-18
 FARTHEST = 37.0  # a moment may need more sds than that; beyond these, the normal density underflows
@@ -82,9 +83,8 @@ class GeneralMean:
     def _at(self, z: Floats | float) -> Floats:
         """The mean of y where η has the normal score z, of shape (r, K)."""
         eta = self.eta.means + self.eta.sds * skewed(z, self.eta.bends[:, None])
-        columns = {role: values[:, None] for role, values in self.columns.items()}
         with np.errstate(all="ignore"):
-            return np.broadcast_to(self.likelihood.mean(eta, **self.hyper, **columns), eta.shape)
+            return np.broadcast_to(self.likelihood.mean(eta, **given_at(self.hyper, self.columns)), eta.shape)
 
     def _direction(self) -> Floats:
         """1 where the mean rises with η and -1 where it falls, of shape (r, K)."""

@@ -16,6 +16,7 @@ from spdekit.common.arrays import Bools, Floats, Ints, Numbers
 from spdekit.errors import FitError
 from spdekit.families.likelihood import Likelihood
 from spdekit.posterior.marginals.components import Components, normal_rule, skewed
+from spdekit.posterior.observations.given import given_at
 from spdekit.posterior.observations.inversion import SearchScale, invert
 from spdekit.posterior.observations.means import LinkedMean, mean_of
 from spdekit.posterior.observations.quadrature import steep_rule, steepest
@@ -46,8 +47,7 @@ class Predictive:
 
     def given(self, rows: Ints | slice, components: Ints | int) -> dict[str, Floats]:
         """The keyword arguments of the family's methods, for these rows and components."""
-        hyper = {name: values[..., components] for name, values in self.hyper.items()}
-        return hyper | {role: values[rows] for role, values in self.columns.items()}
+        return given_at(self.hyper, self.columns, rows, components)
 
     def typical(self) -> dict[str, Floats]:
         """The median of each hyperparameter, as a single component."""
@@ -166,8 +166,7 @@ def with_normal_noise(
     likelihood: Likelihood, eta: Components, hyper: Mapping[str, Floats], columns: Mapping[str, Floats]
 ) -> tuple[LinkedMean, Ints]:
     """A new y as the inverse link of η plus normal noise, and the rows in which skewness makes that inexact."""
-    given = {**hyper, **{role: values[:, None] for role, values in columns.items()}}
-    noise = np.broadcast_to(likelihood.noise_variance(**given), eta.means.shape)
+    noise = np.broadcast_to(likelihood.noise_variance(**given_at(hyper, columns)), eta.means.shape)
     noisy = replace(eta, sds=np.sqrt(eta.sds**2 + noise))
     return LinkedMean(noisy, likelihood.link), np.flatnonzero((eta.bends != 0) & noise.any(axis=1))
 

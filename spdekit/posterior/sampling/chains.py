@@ -38,7 +38,7 @@ def _effects(
     """The variables of the effects as they enter the linear predictor, and their coordinates."""
     design, variables = specification.design, {}
     for name in design.effects if copies else design.supports:
-        source = design.copies.get(name, name)
+        source = design.source(name)
         values = x[..., design.slices[source]]
         if design.varies(name):
             values = values * specification.design_blocks[name].at_each(h).T.reshape(*x.shape[:-1], -1)

@@ -18,6 +18,7 @@ from spdekit.linalg.scaled import ScaledMatrix
 from spdekit.posterior.marginals.components import Components
 from spdekit.posterior.marginals.tables import summary_table
 from spdekit.posterior.mixture import Posterior
+from spdekit.posterior.observations.given import given_at
 from spdekit.posterior.predict.prediction import WIDEST_ROW, family_hyper
 from spdekit.posterior.predict.targets import Chunk, Target
 from spdekit.posterior.sampling.draws import ROWS, Joint, check_values
@@ -85,8 +86,8 @@ def _linear(posterior: Posterior, target: Target, sweep: _Sweep) -> Components:
         for name, data in chunk.A.parts.items():
             parts[name] = parts.get(name, sp.csr_array(shape)) + W @ chunk.A.holding(data)
         if target.scale == "observation":
-            columns = {role: values[:, None] for role, values in chunk.columns.items()}
-            noise += W.power(2) @ target.likelihood.variance(np.zeros((W.shape[1], noise.shape[1])), **hyper, **columns)
+            given = given_at(hyper, chunk.columns)
+            noise += W.power(2) @ target.likelihood.variance(np.zeros((W.shape[1], noise.shape[1])), **given)
     A = ScaledMatrix.of(base, parts)
     means = np.column_stack(
         [posterior.problem.design(h, A) @ mean for h, mean in zip(posterior.h.T, posterior.means.T, strict=True)]
