@@ -19,7 +19,7 @@ from spdekit.hyper import Hyperparameter, sigma_parameter
 if TYPE_CHECKING:
     from spdekit.typing import ParameterLike
 
-_OF_LOG = Gaussian()
+_OF_LOG = likelihood_of(Gaussian())
 
 
 class LogNormal(Family):
@@ -86,4 +86,4 @@ class LogNormalLikelihood(Likelihood):
         return given["sigma"] ** 2 / 2, 1.0
 
     def exact_sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
-        return likelihood_of(_OF_LOG).sensitivities(np.log(y), eta, h, columns)
+        return _OF_LOG.sensitivities(np.log(y), eta, h, columns)

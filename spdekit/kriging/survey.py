@@ -62,10 +62,11 @@ def read_survey(data: Any, value: Any, coords: Any, crs: Any, family: Family) ->
         which = "The geometry" if coords is None else f"The coordinate {coords[int(np.isfinite(xy[:, 0]).all())]!r}"
         cause, remedy = f"{which} is missing or infinite", "Fill it in, or drop those rows."
         raise Fault(np.asarray(lost), "missing", cause, remedy).error(table.index)
-    if not likelihood_of(family).columns and values.min() == values.max():
+    needed = likelihood_of(family).columns.values()
+    if not needed and values.min() == values.max():
         raise InputError(f"{value!r} is constant, {values[0]:g} in every row, so there is no variation to map.")
     columns = pd.DataFrame(index=table.index)
-    for name in likelihood_of(family).columns.values():
+    for name in needed:
         columns[name] = as_numbers(table[find_column(table, name)], type(family).__name__)
     return Survey(str(value), coords, crs, xy, values, columns)
 

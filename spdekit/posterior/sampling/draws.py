@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from spdekit.common.arguments import as_count
 from spdekit.common.arrays import Bools, Floats, Ints
@@ -120,10 +121,16 @@ class Batch:
         return max(BLOCK // len(self.draws), 1)
 
     @cached_property
-    def _loaded(self) -> dict[str, Floats]:
-        """For each term whose design depends on θ, its latent values times each draw's loadings."""
-        designs = self.posterior.problem.designs
-        return {name: block.at_each(self.h) * self.x[block.columns] for name, block in designs.items()}
+    def _loadings(self) -> dict[str, Floats]:
+        """For each term whose design depends on θ, the loadings of each draw in columns."""
+        return {name: block.at_each(self.h) for name, block in self.posterior.problem.designs.items()}
+
+    def _term(self, name: str, part: sp.csr_array) -> Floats:
+        """What such a term adds to η, from its part of some rows. Only the values that they touch are multiplied."""
+        columns = self.posterior.problem.designs[name].columns
+        part, x = part[:, columns], self.x[columns]
+        used = np.unique(part.indices)
+        return part[:, used] @ (np.broadcast_to(self._loadings[name], x.shape)[used] * x[used])
 
     def tables(self, target: Target) -> Iterator[tuple[Ints, Table]]:
         """The target's rows, cut only between blocks."""
@@ -153,7 +160,7 @@ class Batch:
         eta = A.base @ self.x
         eta += chunk.offset[rows, None]
         for name, data in A.parts.items():
-            eta += A.holding(data)[:, self.posterior.problem.designs[name].columns] @ self._loaded[name]
+            eta += self._term(name, A.holding(data))
         if target.scale == "link":
             return eta
         given = by_name(hyper.owners[target.key], self.h[hyper.slots[target.key]])
