@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +15,10 @@ from spdekit.common.display import brief, facts
 from spdekit.common.running import check_executor, progress_bar, thread_count
 from spdekit.errors import InputError, listing
 from spdekit.families.base import Family
+from spdekit.inference.engine import infer
 from spdekit.inference.evaluator import Evaluator
 from spdekit.inference.integration.integral import MAX_GRID_DIMENSION, METHODS
-from spdekit.inference.integration.integral import integrate as integrate_over
 from spdekit.inference.mcmc import SAMPLERS
-from spdekit.inference.optimiser import find_peak
 from spdekit.inference.system import System
 from spdekit.latent.base import LatentModel
 from spdekit.latent.copy import Copy
@@ -99,10 +99,7 @@ class Model:
                     f"{specification.hyper.size}. Use 'ccd'."
                 )
             evaluator = Evaluator(System(specification.problem, solver), threads, executor, bar.update)
-            bar.set_description_str("Finding the mode", refresh=False)
-            peak = find_peak(evaluator)
-            bar.set_description_str("Integrating", refresh=False)
-            integral, points = integrate_over(evaluator, peak, integrate)
+            integral, points = infer(evaluator, integrate, partial(bar.set_description_str, refresh=False))
             posterior = Posterior(specification, evaluator.system, integral, points, threads)
         warn_if_serious(posterior)
         return Fit(posterior)
@@ -144,11 +141,11 @@ class Model:
             problem = specification.problem
             check_size(chains, draws, problem.n)
             evaluator = Evaluator(System(problem), thread_count(None))
-            peak = find_peak(evaluator)
-            integral, _ = integrate_over(evaluator, peak, "auto")
+            integral, _ = infer(evaluator, "auto")
+            peak = evaluator.first(integral.mode)
             thetas, x = np.empty((chains, draws, problem.hyper.size)), np.empty((chains, draws, problem.n))
             for k, rng in enumerate(as_generator(seed).spawn(chains)):
-                states = SAMPLERS[sampler](evaluator.system, peak.point, integral, warmup, rng)
+                states = SAMPLERS[sampler](evaluator.system, peak, integral, warmup, rng)
                 for step, state in zip(range(-warmup, steps), states, strict=False):
                     bar.update()
                     if step >= 0 and step % thin == 0:

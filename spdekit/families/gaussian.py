@@ -71,7 +71,7 @@ class GaussianLikelihood(Likelihood):
         return 0.0
 
     def parameters(self, scale: float) -> tuple[Hyperparameter, ...]:
-        return tuple(sigma_parameter(parameter.value, scale, restart=scale / 8) for parameter in self.declared)
+        return tuple(sigma_parameter(parameter.value, scale) for parameter in self.declared)
 
     def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         if "known_sd" not in columns:

@@ -19,6 +19,11 @@ class Link:
     forward: Callable[[Numbers], Floats]
     inverse: Callable[[Numbers], Floats]
 
+    @property
+    def bend(self) -> float:
+        """The span of η within which the inverse bends noticeably, and so the widest step that quadrature may take."""
+        return np.inf if self.name == "identity" else 0.8
+
 
 def _cloglog(p: Numbers) -> Floats:
     return np.log(-np.log1p(-p))

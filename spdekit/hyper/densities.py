@@ -137,7 +137,7 @@ class _Frozen(_Independent):
 @dataclass(frozen=True)
 class _Uniform(_Independent):
     def log_density(self, theta: Floats) -> Floats:
-        return np.zeros_like(theta)
+        return np.full(np.shape(theta), np.log(self.scale.unit))
 
     def draw(self, size: int, rng: np.random.Generator) -> Floats:
         raise InputError("A Flat() prior cannot be drawn from. Fix the parameter or give it a proper prior.")
@@ -170,8 +170,11 @@ def is_prior(value: object) -> bool:
 
 def density(prior: Any, name: str, size: int, scale: Scale, distance: Distance | None) -> Density:
     """Apply a prior to the parameter `name`, or say why it does not apply."""
+    if isinstance(prior, Normal | Flat) and scale.bounded:  # these are stated for the plain log or logit
+        scale = Scale(scale.low, scale.high)
     if isinstance(prior, Normal):
-        return _MultivariateNormal(scale, *moments(prior, size, name))
+        mean, precision = moments(prior, size, name)
+        return _MultivariateNormal(scale, mean / scale.unit, precision * scale.unit**2)
     if isinstance(prior, Flat):
         return _Uniform(scale)
     if isinstance(prior, GammaPrecision):
@@ -182,7 +185,8 @@ def density(prior: Any, name: str, size: int, scale: Scale, distance: Distance |
         return _penalised(prior, name, scale, distance)
     # A narrower support narrows the scale, so that the optimiser never meets a cliff.
     low, high = prior.support()
-    narrowed = Scale(max(scale.low, float(low)), min(scale.high, float(high)))
+    narrows = low > scale.low or high < scale.high
+    narrowed = Scale(max(scale.low, float(low)), min(scale.high, float(high))) if narrows else scale
     mass = float(prior.cdf(narrowed.high) - prior.cdf(narrowed.low))
     if not mass > 0:
         raise InputError(f"The prior of {name} has no mass between {scale.low:g} and {scale.high:g}, where it lies.")

@@ -77,14 +77,16 @@ class Hyperparameter:
 
     Attributes
     ----------
-    kind : {"sd", "range", None}
+    kind : {"sd", "range", "multiplier", None}
         What it measures, where that matters. An sd also has a variance and a precision to report, and may vanish.
-        The ranges of different fields start their search apart.
+        The ranges of different fields start their search apart. A multiplier is searched for with either sign.
+    unit : float
+        Keeps the internal value free of the data's units; see `Scale`.
     distance : Distance
         From the simplest model, which gives `PC` priors their meaning.
     view : View
-    restart : float
-        Where a second search begins, if the posterior may well have another mode.
+    restarts : tuple
+        Values far from `start` near which the posterior may have another mode.
     """
 
     name: str
@@ -94,10 +96,11 @@ class Hyperparameter:
     default: Prior | None = None
     start: float | Floats | None = None
     size: int | None = None
-    kind: Literal["sd", "range"] | None = None
+    kind: Literal["sd", "range", "multiplier"] | None = None
+    unit: float = 1.0
     distance: Distance | None = None
     view: View | None = None
-    restart: float | None = None
+    restarts: tuple[float | Floats, ...] = ()
 
     @classmethod
     def of(cls, parameter: Parameter | Hyperparameter) -> Hyperparameter:
@@ -133,7 +136,7 @@ class Hyperparameter:
 
     def density(self) -> Density:
         """The prior, on the internal scale."""
-        return density(self.prior, self.name, len(self.names), Scale(*self.bounds), self.distance)
+        return density(self.prior, self.name, len(self.names), Scale(*self.bounds, self.unit), self.distance)
 
     def checked(self, value: object) -> float | Floats:
         """A value that the user gave for this parameter, as a float or an array."""
@@ -155,8 +158,9 @@ def sigma_parameter(
 ) -> Hyperparameter:
     """A standard deviation. By default it exceeds three times the data's `scale` with probability 0.05."""
     default = PC(above=3 * scale, prob=0.05)
+    restarts = () if restart is None else (restart,)
     return Hyperparameter(
-        name, value, kind="sd", default=default, start=0.6 * scale, distance=Power(1), restart=restart
+        name, value, kind="sd", default=default, start=0.6 * scale, distance=Power(1), restarts=restarts
     )
 
 

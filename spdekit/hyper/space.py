@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Ints
 from spdekit.hyper.densities import Density, typical
 from spdekit.hyper.parameter import Hyperparameter, View
 from spdekit.hyper.scale import Scale
@@ -33,8 +33,10 @@ class HyperSpace:
         Where the components of θ are among the natural values.
     fixed : dict
         The value of each fixed component.
-    start, restarts : array, dict
-        Where the search for the mode begins, and the components that a second search changes.
+    start : array
+        Where the search for the mode begins.
+    restarts : list
+        For each parameter that may have other modes: its components of θ, and rows of values for them to try.
     """
 
     def __init__(self, owners: Mapping[str, Sequence[Hyperparameter]]) -> None:
@@ -46,7 +48,7 @@ class HyperSpace:
         self.kinds: list[str | None] = []
         self.periods: dict[str, float] = {}
         self.fixed: dict[str, float] = {}
-        self.restarts: dict[int, float] = {}
+        self.restarts: list[tuple[slice, Floats]] = []
         self._views: list[tuple[str, slice, View]] = []
         self._densities: list[tuple[slice, Density]] = []
         values: list[float] = []
@@ -84,8 +86,8 @@ class HyperSpace:
         if parameter.view is not None:
             self._views.append((owner, self._densities[-1][0], parameter.view))
             self.periods |= {f"{owner}.{name}": period for name, period in parameter.view.periods.items()}
-        if parameter.restart is not None and prior.scale.contains(parameter.restart):
-            self.restarts[self.size] = prior.scale.internal(parameter.restart)
+        if restarts := [value for value in parameter.restarts if prior.scale.contains(value)]:
+            self.restarts.append((self._densities[-1][0], prior.scale.internal(np.array(restarts).reshape(-1, size))))
         self.names += names
         self.kinds += [parameter.kind] * size
         self.scales += [prior.scale] * size
@@ -97,6 +99,10 @@ class HyperSpace:
     @property
     def size(self) -> int:
         return len(self.names)
+
+    def components(self, slots: slice) -> Ints:
+        """The components of θ that lie in these slots of the natural values."""
+        return np.flatnonzero((slots.start <= self.free) & (self.free < slots.stop))
 
     def natural(self, theta: Floats) -> Floats:
         """All natural values. Further axes of `theta`, after the first, are kept."""

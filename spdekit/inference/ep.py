@@ -1,117 +1,165 @@
-"""Corrects the slope of the Laplace approximation to log p(θ | y), by expectation propagation (EP) at its mode.
+"""Expectation propagation (EP): a Gaussian approximation to p(x | θ, y) that matches moments.
 
-With binary data or small counts the Laplace approximation overstates ranges and understates sds, by up to a third of a
-posterior sd. That error is smooth in θ, so its gradient at one point removes most of it. EP gives that gradient far
-more accurately, for a few more factorisations.
-
-Both methods replace each log likelihood by a quadratic in η, which EP calls a site. Laplace matches the derivatives at
-the mode. EP adjusts each site until η has the mean and variance that it would have with that one true likelihood put
-back.
+The Laplace approximation takes each site from the likelihood's derivatives at the mode. That fails where an η is
+uncertain enough for its likelihood to be far from quadratic: with binary data, small counts, heavy tails or extra
+zeros, and few observations for each latent value. EP adjusts each site until η has the mean and variance of its
+`tilted` distribution. Each sweep over the sites costs one factorisation and one selected inverse.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import softmax
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
-from spdekit.inference.laplace import Laplace, Point
+from spdekit.inference.approximation import Approximation, Point, Sites, mode_under
+from spdekit.inference.gradient import Partials
+from spdekit.inference.problem import LikelihoodBlock
 from spdekit.inference.system import System
+from spdekit.inference.tilted import Tilted
 
-MAX_SWEEPS = 12
-DAMPING = 0.85  # the share of each update that is made; all sites move at once, and could overshoot together
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
+TOLERANCE = 2e-3  # on what a full sweep changes in any η: its mean in sds, or the log of its variance
+MAX_SWEEPS = 60
 
 
-class _Sites:
-    """The sites νu - τu²/2, where u is η less its value at the mode, and the Gaussian posterior of x that they give.
+class Propagation(Approximation):
+    """EP at one θ, from the sites `start`. Its `log_density` approximates log p(θ, y).
 
-    They start as the quadratics of the Laplace approximation.
+    An outlier, or a zero that may be an extra one, widens the posterior, so its site has a negative precision. Where
+    observations conflict, such sites can leave a cavity with no precision at all. They are then held back: the mean of
+    their η is still matched, but its variance is too small.
+
+    Attributes
+    ----------
+    settled : bool
+        Whether the sweeps converged.
     """
 
-    def __init__(self, laplace: Laplace, peak: Point, threads: int) -> None:
-        self._laplace, self._system, self._problem = laplace, laplace.system, laplace.system.problem
-        self._A, self._threads, self._origin = laplace.newton.A, threads, laplace.mode.eta
-        self._tau, self._nu = laplace.mode.W, laplace.mode.derivatives[0]
-        self._set(laplace.mode.x, peak.covariance)
-
-    def _set(self, x: Floats, covariance: Floats) -> None:
-        """Adopt the Gaussian with mean x and this covariance, and find each η's distribution under its true likelihood.
-
-        That distribution is held as Gauss-Hermite nodes on the Gaussian marginal of η, weighted by the ratio of the
-        true likelihood to the site.
-        """
-        self._x, self._covariance = x, covariance
-        self._mean = self._A @ x + self._problem.offset - self._origin
-        self._variance = np.maximum(self._system.sandwich.diagonal(self._A.data, covariance, self._A.data), 1e-200)
-        self._nodes = self._mean + np.sqrt(self._variance) * _NODES[:, None]
-        exact = np.array([self._problem.log_likelihoods(self._origin + row, self._laplace.h) for row in self._nodes])
-        excess = exact - self._nodes * (self._nu - self._tau * self._nodes / 2)
-        self._weights = softmax(excess + np.log(_WEIGHTS)[:, None], axis=0)
-
-    def sweep(self) -> None:
-        """Move every site towards matching the mean and variance under its true likelihood."""
-        # Those two moments, relative to the current marginal: the shift in sds, and the ratio of the variances.
-        shift = _NODES @ self._weights
-        ratio = np.clip(_NODES**2 @ self._weights - shift**2, 0.3, 3)
-        change = DAMPING * (1 / ratio - 1) / self._variance
-        self._tau = self._tau + change
-        self._nu = self._nu + change * self._mean + DAMPING * shift / ratio / np.sqrt(self._variance)
-        factor = self._system.factorise(self._laplace.q, self._A.data, self._tau, self._threads)
-        x = factor.solve(self._A.T @ (self._nu + self._tau * (self._origin - self._problem.offset)))
-        self._set(x + factor.reach(self._problem.constraints.e), factor.inverse())
-
-    def gradient(self) -> Floats:
-        """The gradient of log p(y | θ) by h, as the posterior mean of the gradient of log p(x, y | θ)."""
-        laplace, problem, result = self._laplace, self._problem, np.zeros(len(self._laplace.h))
-        for block, state, positions in zip(problem.blocks, laplace.states, self._system.positions, strict=True):
-            if laplace.varies(block.slots):
-                x, pattern = self._x[block.columns], block.field.pattern
-                moments = self._covariance[positions] + x[pattern.indices] * x[pattern.columns]
-                result[block.slots] += (state.d_logdet - pattern.inner(state.d_values, moments)) / 2
-        for part in problem.likelihoods:
-            for row, weights in zip(self._nodes, self._weights, strict=True) if laplace.varies(part.slots) else ():
-                eta = (self._origin + row)[part.rows]
-                scores = part.likelihood.sensitivities(part.y, eta, laplace.h[part.slots], part.columns)[:, 0]
-                result[part.slots] += scores @ weights[part.rows]
-        for slot, dA in problem.design_derivatives(laplace.h):
-            crossed = self._system.sandwich.diagonal(self._A.data, self._covariance, dA.data)
-            result[slot] += (self._nu - self._tau * self._mean) @ (dA @ self._x) - self._tau @ crossed
-        return result
-
-
-def correction(system: System, peak: Point, root: Floats, threads: int) -> Floats:
-    """What to add to the gradient of the log density by z, where θ = mode + root z.
-
-    It is zero for Gaussian data, which need no correction. It is also zero where EP is not reliable: for heavy-tailed
-    families, and when the sweeps fail or do not settle.
-    """
-    problem, none = system.problem, np.zeros(len(root))
-    if problem.quadratic or any(part.likelihood.heavy_tailed for part in problem.likelihoods):
-        return none
-    hyper, previous = problem.hyper, none
-    # EP's gradient of log p(y | θ), plus this, is how far its gradient of log p(θ, y) exceeds Laplace's.
-    baseline = hyper.log_prior(peak.theta)[1] - peak.gradient
-    try:
+    def __init__(
+        self,
+        system: System,
+        theta: Floats,
+        start: Sites,
+        *,
+        gradient: bool = False,
+        threads: int = 1,
+        tolerance: float = TOLERANCE,
+    ) -> None:
+        super().__init__(system, theta, gradient, threads)
+        self._problem = problem = system.problem
+        self._tilted = {part: Tilted(part, self.h) for part in problem.likelihoods if not part.likelihood.quadratic}
+        self._allowed = np.ones(len(start.eta))  # the share of a negative precision that each site may keep
         with np.errstate(all="ignore"):
-            sites = _Sites(Laplace(system, peak.theta, peak.mode, gradient=True, threads=threads), peak, threads)
-            for sweep in range(MAX_SWEEPS):
-                sites.sweep()
-                slope = root @ (sites.gradient()[hyper.free] * hyper.slopes(peak.theta) + baseline)
-                if sweep and np.linalg.norm(slope - previous) < 0.02:
-                    return slope
-                previous = slope
-    except (FitError, NotPositiveDefiniteError):
-        pass
-    return none
+            self._adopt(self._with_exact_sites(start))
+            self.settled = self._iterate(tolerance)
+            self._finish()
+        if not np.isfinite(self.log_density):
+            raise FitError("The posterior density is not finite.")
 
+    def _with_exact_sites(self, sites: Sites) -> Sites:
+        """The sites, with those of Gaussian observations set to their likelihoods at this θ."""
+        derivatives = sites.derivatives.copy()
+        for part in self._problem.likelihoods:
+            if part not in self._tilted:
+                exact = part.likelihood.derivatives(part.y, sites.eta[part.rows], **part.given(self.h))
+                derivatives[:, part.rows] = np.broadcast_arrays(*exact)
+        return Sites(sites.eta, derivatives)
 
-def tilt(slope: Floats, z: Floats) -> Floats:
-    """What to add to the log density at each row of z, given the `slope` from `correction`.
+    def _adopt(self, sites: Sites) -> None:
+        """Take the Gaussian that the sites give, holding back negative ones as far as is needed for it to be valid."""
+        first, second, third = sites.derivatives
+        for attempt in range(6):
+            negative = second > 0
+            try:
+                self.mode = mode_under(self, Sites(sites.eta, np.array([first, second, third])))
+                self._covariance, variance = self.covariances()
+                self._variance = np.maximum(variance, 1e-200)
+                empty = 1 + self._variance * second < -1e-6
+                if not (empty.any() and negative.any()):
+                    break
+                blamed = negative & self._neighbours(empty)
+                blamed = blamed if attempt < 3 and blamed.any() else negative
+            except NotPositiveDefiniteError:
+                if not negative.any():
+                    raise
+                blamed = negative
+            keep = np.where(blamed, 0.5 if attempt < 4 else 0.0, 1.0)
+            second, self._allowed = second * keep, self._allowed * keep
+        for part, tilted in self._tilted.items():
+            tilted.update(self.mode.eta[part.rows], self._variance[part.rows], *self.mode.derivatives[:2, part.rows])
 
-    Near the mode this is z·slope, with the slope limited to length 1 so that the posterior moves by at most one sd and
-    stays among the evaluated points. It levels off in the tails, of which a slope at the mode says little.
-    """
-    size = float(np.linalg.norm(slope))
-    return 3 * min(size, 1.0) * np.tanh(z @ slope / (3 * size)) if size else np.zeros(len(z))
+    def _neighbours(self, rows: Bools) -> Bools:
+        """The observations that share the value of a random effect with one of these."""
+        links = abs(self.A[:, : self._problem.blocks[-1].columns.start])
+        return links @ (links.T @ rows) > 0
+
+    def _wanted(self) -> Floats:
+        """The change in each site's first two derivatives that would match its moments, if it alone moved."""
+        change = np.zeros((2, len(self._variance)))
+        for part, tilted in self._tilted.items():
+            variance, second = self._variance[part.rows], self.mode.derivatives[1, part.rows]
+            wanted = second + 1 / variance - 1 / tilted.variance
+            step = np.where(wanted > 0, wanted * self._allowed[part.rows], wanted) - second
+            # A row that the prior pins down has nothing to match.
+            change[:, part.rows] = np.where(variance > 1e-100, [tilted.shift * (1 / variance - step), step], 0.0)
+        if not np.isfinite(change).all():
+            raise FitError("Expectation propagation met a likelihood that is not finite.")
+        return change
+
+    def _iterate(self, tolerance: float) -> bool:
+        """Sweep until the marginals stop moving, and say whether they did.
+
+        All sites move at once, and can overshoot together. So the steps are damped, and more so after one that reverses
+        the last.
+        """
+        damping, last = 0.9, None
+        for _ in range(MAX_SWEEPS):
+            mode, variance, change = self.mode, self._variance, self._wanted()
+            scaled = np.concatenate([change[0] * np.sqrt(variance), change[1] * variance])
+            if last is not None:
+                # Along the last step, the wanted change has shrunk by this factor. A step of the right length ends it.
+                ratio = np.clip(scaled @ last / max(last @ last, 1e-300), -1.5, 0.3)
+                damping = np.clip(damping / (1 - ratio), 0.05, 1.0)
+            last, derivatives = scaled, mode.derivatives.copy()
+            derivatives[:2] += damping * change
+            self._adopt(Sites(mode.eta, derivatives))
+            moves = np.abs([(self.mode.eta - mode.eta) / np.sqrt(variance), np.log(self._variance / variance)])
+            if max(moves[:, variance > 1e-100].max(initial=0) / damping, np.abs(scaled).max()) < tolerance:
+                return True
+        return False
+
+    def _finish(self) -> None:
+        """Set the density, and the sites' third derivatives: those that give each η its tilted third moment."""
+        mode = self.mode
+        total = self.normaliser - (mode.x @ self.system.times(self.q, mode.x) + mode.factor.logdet) / 2
+        for part in self._problem.likelihoods:
+            if (tilted := self._tilted.get(part)) is None:
+                total += part.likelihood.log_density(part.y, mode.eta[part.rows], **part.given(self.h)).sum()
+            else:
+                total += tilted.log_mass.sum()
+                mode.derivatives[2, part.rows] = np.nan_to_num(tilted.third / tilted.variance**3, posinf=0, neginf=0)
+        self.log_density = total
+
+    def _sensitivities(self, part: LikelihoodBlock) -> Floats:
+        if part in self._tilted:
+            return self._tilted[part].sensitivities()
+        return part.likelihood.sensitivities(part.y, self.mode.eta[part.rows], self.h[part.slots], part.columns)
+
+    def point(self, *, information: bool = False) -> Point:
+        """The moments of x, and the gradient of log p(θ, y) by θ. The constructor must have had ``gradient=True``.
+
+        Once the moments match, the density is stationary in the sites, so their change with θ adds nothing.
+        """
+        mode = self.mode
+        with np.errstate(all="ignore"):
+            partials = Partials(self, self._covariance, self._variance, np.zeros(len(mode.eta)), self._sensitivities)
+            return Point(
+                self.theta,
+                self.log_density,
+                partials.gradient(np.zeros(len(mode.x))),
+                mode.x,
+                mode.x,
+                self._covariance,
+                information=partials.information() if information else None,
+                sites=Sites(mode.eta, mode.derivatives),
+            )

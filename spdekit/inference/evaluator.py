@@ -1,4 +1,4 @@
-"""Evaluates the Laplace approximation at values of θ: one after another, on threads, or on an executor."""
+"""Evaluates the posterior at values of θ: one after another, on threads, or on an executor."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
-from spdekit.inference.laplace import Laplace, Point
+from spdekit.inference.approximation import Point, Sites, Start
+from spdekit.inference.ep import Propagation
+from spdekit.inference.laplace import Laplace
 from spdekit.inference.remote import Remote
 from spdekit.inference.system import System
 from spdekit.linalg import blas_threads
@@ -25,12 +27,16 @@ MOST_ENTRIES_FOR_THREADS = 1e8
 WORK_FOR_A_TASK = 2e8
 MOST_POINTS_IN_A_TASK = 4
 
-Job = tuple[Floats, Floats | None]  # θ, and where its Newton iteration starts
+Job = tuple[Floats, Start]  # θ, and what its iteration starts from
 _Outcome = TypeVar("_Outcome", bound=Point | None)
 
 
 def evaluate(system: System, job: Job, threads: int = 1, information: bool = False) -> Point:
-    return Laplace(system, *job, gradient=True, threads=threads).point(information=information)
+    """The point by expectation propagation if it starts from sites, and otherwise by the Laplace approximation."""
+    theta, start = job
+    if isinstance(start, Sites):
+        return Propagation(system, theta, start, gradient=True, threads=threads).point(information=information)
+    return Laplace(system, theta, start, gradient=True, threads=threads).point(information=information)
 
 
 def _attempt(system: System, job: Job, threads: int = 1, information: bool = False) -> Point | None:
@@ -73,7 +79,7 @@ class Evaluator:
         return self._counted(evaluate(self.system, (theta, None), self.threads, information=True))
 
     def next(self, theta: Floats, near: Point) -> Point | None:
-        """A point with its information matrix, with Newton's iteration started from what a `near` point predicts."""
+        """A point with its information matrix, started from what a `near` point predicts."""
         return self._counted(_attempt(self.system, (theta, near.start(theta)), self.threads, information=True))
 
     def _on_executor(self, executor: Executor, jobs: Sequence[Job]) -> list[Point | None]:

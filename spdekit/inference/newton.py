@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
@@ -46,10 +47,9 @@ class Mode:
 class Newton:
     """Maximises Σ ℓᵢ(ηᵢ) - xᵀQx / 2 under the constraints, with Q held as `q` on the system's pattern."""
 
-    def __init__(self, system: System, h: Floats, q: Floats, threads: int = 1) -> None:
+    def __init__(self, system: System, h: Floats, q: Floats, A: sp.csr_array, At: sp.csc_array, threads: int) -> None:
         self._system, self._problem, self._h, self._q, self._threads = system, system.problem, h, q, threads
-        self.A = self._problem.design(h)
-        self.At = self.A.T
+        self.A, self.At = A, At
 
     def objective(self, x: Floats, eta: Floats) -> float:
         """log p(x | θ, y), up to a constant."""

@@ -1,4 +1,4 @@
-"""The mode of p(θ | y), by trust-region steps, and the curvature there.
+"""The modes of p(θ | y), by trust-region steps, and the curvature at each.
 
 Every point costs at least one factorisation, so the search aims to need few. Each step maximises a quadratic model,
 made of the exact gradient and a cheap estimate of the Hessian, within a radius that adapts to how well the model does.
@@ -6,24 +6,27 @@ made of the exact gradient and a cheap estimate of the Hessian, within a radius 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
+from spdekit.inference.approximation import Point
 from spdekit.inference.evaluator import Evaluator
-from spdekit.inference.laplace import Point
+from spdekit.inference.starts import other_starts
 
 TOLERANCE = 2e-4  # on the squared distance to the mode, in posterior standard deviations
 MAX_STEPS = 100
 LEAST_CURVATURE = 1e-2  # so that no posterior sd exceeds 10 on the internal scale
-MOST_WORK_FOR_SECOND_SEARCH = 2e8  # in the units of `System.work`
+SAME_MODE = 2.5  # a search that comes within this many sds of a known mode is taken to end there
+NEGLIGIBLE = 6.0  # a mode whose log mass is this far below the greatest is dropped
 
 
 @dataclass(frozen=True, eq=False)
 class Peak:
-    """The result of the search for the mode.
+    """A mode of θ.
 
     Attributes
     ----------
@@ -33,15 +36,22 @@ class Peak:
         The negative Hessian of log p(θ, y) there, made positive definite if it was not.
     converged, definite : bool
         Whether the search converged, and whether the Hessian was definite as computed.
-    rival : (d,) or None
-        Another mode that is nearly as high, if one was found.
     """
 
     point: Point
     curvature: Floats
     converged: bool
     definite: bool
-    rival: Floats | None = None
+
+    @property
+    def log_mass(self) -> float:
+        """The log of the integral around this mode, were it normal, up to a constant."""
+        return self.point.log_density - np.linalg.slogdet(self.curvature)[1] / 2
+
+    def distance(self, theta: Floats) -> float:
+        """Of θ from this mode, in posterior standard deviations."""
+        step = theta - self.point.theta
+        return float(np.sqrt(step @ self.curvature @ step))
 
 
 def _positive_definite(matrix: Floats, least: float = LEAST_CURVATURE) -> Floats:
@@ -81,7 +91,8 @@ def _step(B: Floats, gradient: Floats, radius: float) -> Floats:
     return vectors @ step
 
 
-def _first_point(evaluator: Evaluator) -> Point:
+def first_point(evaluator: Evaluator) -> Point:
+    """The Laplace approximation at the starting values."""
     problem = evaluator.system.problem
     try:
         return evaluator.first(problem.hyper.start)
@@ -93,22 +104,32 @@ def _first_point(evaluator: Evaluator) -> Point:
         ) from error
 
 
-def _climb(evaluator: Evaluator, point: Point, known: tuple[Point, Floats] | None = None) -> tuple[Point, Floats, bool]:
-    """Climb from a point to the nearest mode. Returns the best point, the model's curvature, and whether it converged.
+def _is_futile(point: Point, step: Floats, remaining: float, known: Sequence[Peak]) -> bool:
+    """Whether a climb is about to reach a known mode, or one that is far too low to matter.
 
-    `known` is a mode that was found earlier, with its curvature. The climb stops on coming within three sds of it.
+    `remaining` is how much the quadratic model says that it still has to gain.
     """
+    if any(
+        peak.distance(point.theta + step) < SAME_MODE and point.log_density < peak.point.log_density for peak in known
+    ):
+        return True
+    top = max(peak.point.log_density for peak in known)
+    return remaining < 1 and point.log_density < top - 2 * NEGLIGIBLE
+
+
+def climb(evaluator: Evaluator, point: Point, known: Sequence[Peak] = ()) -> Peak | None:
+    """The mode uphill of a point, which must have its information. None if it adds nothing to those `known`."""
     radius, converged = 1.5, False
     secants: list[tuple[Floats, Floats]] = []
     for _ in range(MAX_STEPS):
         B = _model_curvature(point, secants)
-        squared_distance = point.gradient @ np.linalg.solve(B, point.gradient)
+        squared_distance = float(point.gradient @ np.linalg.solve(B, point.gradient))
         if squared_distance < TOLERANCE or radius < 1e-7:
             converged = bool(squared_distance < 0.05)  # rounding can stop the search a little short
             break
         step = _step(B, point.gradient, radius)
-        if known is not None and _separation(point.theta + step, *known) < 3:
-            break
+        if known and _is_futile(point, step, squared_distance / 2, known):
+            return None
         length, expected = np.linalg.norm(step), step @ (point.gradient - B @ step / 2)
         trial = evaluator.next(point.theta + step, point)
         gain = -np.inf if trial is None else trial.log_density - point.log_density
@@ -125,45 +146,36 @@ def _climb(evaluator: Evaluator, point: Point, known: tuple[Point, Floats] | Non
         elif squared_distance < 0.01:  # no gain, but within a tenth of an sd of the mode
             converged = True
             break
-    return point, _positive_definite(B), converged
+    curvature = _differenced_curvature(evaluator, point, _positive_definite(B))
+    return Peak(point, _positive_definite(curvature), converged, bool(np.linalg.eigvalsh(curvature)[0] > 0))
 
 
-def _separation(theta: Floats, top: Point, curvature: Floats) -> float:
-    """The distance of θ from a mode, in posterior standard deviations."""
-    return float(np.sqrt((theta - top.theta) @ curvature @ (theta - top.theta)))
+def with_mode_from(evaluator: Evaluator, peaks: list[Peak], theta: Floats, near: Point) -> list[Peak]:
+    """The modes that matter, highest first, after one more search that starts at `theta`."""
+    point = evaluator.next(theta, near)
+    if point is None or (new := climb(evaluator, point, peaks)) is None:
+        return peaks
+    distinct: list[Peak] = []
+    for peak in sorted([*peaks, new], key=lambda peak: -peak.point.log_density):
+        if not distinct or (peak.converged and all(higher.distance(peak.point.theta) > 1 for higher in distinct)):
+            distinct.append(peak)
+    least = max(peak.log_mass for peak in distinct) - NEGLIGIBLE
+    return [peak for peak in distinct if peak.log_mass > least]
 
 
-def _second_start(evaluator: Evaluator) -> Floats | None:
-    """Where a second search for the mode should start, or None if there is to be none.
-
-    A model in one dimension may either follow a cycle in the data or take it for noise, and each can be a mode. Such
-    models give their parameters a `restart` value that makes the field rough, and families give one that makes the
-    noise small. A family's value alone is no reason to search again, and large models are searched only once.
-    """
-    problem = evaluator.system.problem
-    hyper = problem.hyper
-    of_families = {slot for part in problem.likelihoods for slot in range(part.slots.start, part.slots.stop)}
-    if all(hyper.free[k] in of_families for k in hyper.restarts) or evaluator.system.work > MOST_WORK_FOR_SECOND_SEARCH:
-        return None
-    return np.array([hyper.restarts.get(k, value) for k, value in enumerate(hyper.start)])
-
-
-def find_peak(evaluator: Evaluator) -> Peak:
-    """Search from the starting values, and perhaps from a second start, and keep the higher mode."""
-    point = _first_point(evaluator)
+def find_peaks(evaluator: Evaluator, point: Point, hints: Sequence[Floats] = ()) -> list[Peak]:
+    """The modes that matter, highest first. The searches start at `point`, at the `hints`, and at `other_starts`."""
     if not len(point.theta):
-        return Peak(point, np.empty((0, 0)), True, True)
-    (point, B, converged), rival = _climb(evaluator, point), None
-    theta = _second_start(evaluator)
-    if theta is not None and (other := evaluator.next(theta, point)) is not None:
-        other, _, reached = _climb(evaluator, other, (point, B))
-        if other.log_density > point.log_density + 0.1:
-            # The second search is higher. Finish it, as it may have stopped early, and let the two change places.
-            (point, B, converged), other, reached = _climb(evaluator, other), point, converged
-        if reached and other.log_density > point.log_density - 3 and _separation(other.theta, point, B) > 3:
-            rival = other.theta
-    curvature = _differenced_curvature(evaluator, point, B)
-    return Peak(point, _positive_definite(curvature), converged, bool(np.linalg.eigvalsh(curvature)[0] > 0), rival)
+        return [Peak(point, np.empty((0, 0)), True, True)]
+    first = climb(evaluator, point)
+    assert first is not None
+    peaks, problem = [first], evaluator.system.problem
+    for theta in [*hints, *other_starts(problem, first.point.theta)]:
+        peaks = with_mode_from(evaluator, peaks, theta, peaks[0].point)
+    # One better explanation can hide another, as when a copy's sign and its field's range were both wrong.
+    for theta in other_starts(problem, peaks[0].point.theta) if peaks[0] is not first else ():
+        peaks = with_mode_from(evaluator, peaks, theta, peaks[0].point)
+    return peaks
 
 
 def spread(curvature: Floats) -> Floats:
@@ -177,15 +189,20 @@ def spread(curvature: Floats) -> Floats:
 
 
 def _differenced_curvature(evaluator: Evaluator, point: Point, guess: Floats) -> Floats:
-    """The negative Hessian, from the change in the exact gradient over a twentieth of a standard deviation.
+    """The negative Hessian, from the change in the gradient over a twentieth of a standard deviation.
 
-    `guess` is a rough curvature. It sets the steps, and stands in for any point that cannot be computed.
+    `guess` is a rough curvature. It sets the steps, and stands in for any point that cannot be computed. EP's gradient
+    has only a few digits, so there the steps are longer, and go both ways.
     """
-    steps = spread(guess) / 20
-    thetas = point.theta + steps
-    moved = evaluator.many([(theta, point.start(theta)) for theta in thetas])
-    changes = [guess @ step if p is None else point.gradient - p.gradient for step, p in zip(steps, moved, strict=True)]
+    steps = spread(guess) / (20 if point.sites is None else 4)
+
+    def falls(steps: Floats) -> Floats:
+        moved = evaluator.many([(theta, point.start(theta)) for theta in point.theta + steps])
+        pairs = zip(steps, moved, strict=True)
+        return np.array([guess @ step if p is None else point.gradient - p.gradient for step, p in pairs])
+
+    changes = falls(steps) if point.sites is None else (falls(steps) - falls(-steps)) / 2
     # Symmetrise in the coordinates of the steps, where all entries have errors of about the same size.
-    standard = steps @ np.array(changes).T
+    standard = steps @ changes.T
     inverse = np.linalg.inv(steps)
     return inverse @ ((standard + standard.T) / 2) @ inverse

@@ -55,6 +55,11 @@ class LikelihoodBlock:
         """The keyword arguments of the family's methods: its hyperparameters, and data columns such as trials."""
         return {**by_name(self.likelihood.declared, h[self.slots]), **self.columns}
 
+    @cached_property
+    def peaks(self) -> Floats:
+        """About where each observation's likelihood peaks or bends, as a function of its η."""
+        return self.y if self.likelihood.heavy_tailed else self.likelihood.guess(self.y, **self.columns)
+
 
 @dataclass(frozen=True, eq=False)
 class DesignBlock:

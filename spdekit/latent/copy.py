@@ -29,8 +29,10 @@ class CopyDefinition:
         `ratio` sets its default prior. It is the typical size of the linear predictor that the copy enters, divided by
         that of the one that its source enters.
         """
-        default = Normal(0, 3 * ratio)
-        return Hyperparameter("scale", self.scale, bounds=(-np.inf, np.inf), default=default, start=ratio / 2)
+        default, line = Normal(0, 3 * ratio), (-np.inf, np.inf)
+        return Hyperparameter(
+            "scale", self.scale, bounds=line, default=default, start=ratio / 2, kind="multiplier", unit=ratio
+        )
 
 
 class Copy(Remembering):

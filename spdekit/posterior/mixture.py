@@ -14,9 +14,11 @@ from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Bools, Floats, Ints, Numbers
 from spdekit.design.design import Design
 from spdekit.errors import FitError
+from spdekit.inference.approximation import Approximation, FixedSites, Point, Sites
+from spdekit.inference.discrepancy import laplace_sites
 from spdekit.inference.evaluator import Evaluator, evaluate
 from spdekit.inference.integration.integral import Integral
-from spdekit.inference.laplace import Laplace, Point
+from spdekit.inference.laplace import Laplace
 from spdekit.inference.system import System
 from spdekit.linalg import blas_threads
 from spdekit.linalg.products import row_quadratics
@@ -38,6 +40,8 @@ class Posterior:
     covariances : (nnz, K)
         Of the latent field, but only at the entries of the system's pattern. Those are enough for the variance of a
         fitted row and of most new ones.
+    sites : list of Sites, or None
+        For each point, if the components come from expectation propagation and not from the Laplace approximation.
     """
 
     def __init__(
@@ -49,21 +53,33 @@ class Posterior:
         self.means = np.column_stack([point.mean for point in points])
         self.modes = self.means if self.problem.quadratic else np.column_stack([point.mode for point in points])
         self.covariances = np.column_stack([point.covariance for point in points])
+        self.sites = [point.sites for point in points if point.sites is not None] or None
         self._narrow: Posterior | None = None
 
     @classmethod
-    def at(cls, specification: Specification, system: System, integral: Integral, threads: int) -> Posterior:
-        """Condition the latent field on the data at points in θ that are already known."""
+    def at(
+        cls,
+        specification: Specification,
+        system: System,
+        integral: Integral,
+        threads: int,
+        sites: Sequence[Sites] | None = None,
+    ) -> Posterior:
+        """Condition the latent field on the data, or on `sites` that stand for them, at points in θ that are known."""
         with blas_threads(1):
-            first = evaluate(system, (integral.thetas[0], None), threads)
-            jobs = [(theta, first.start(theta)) for theta in integral.thetas[1:]]
-            points = [first, *(point for point in Evaluator(system, threads).many(jobs) if point is not None)]
+            if sites is not None:
+                pairs = zip(integral.thetas, sites, strict=True)
+                points = [FixedSites(system, theta, own, threads=threads).point() for theta, own in pairs]
+            else:
+                first = evaluate(system, (integral.thetas[0], None), threads)
+                jobs = [(theta, first.start(theta)) for theta in integral.thetas[1:]]
+                points = [first, *(point for point in Evaluator(system, threads).many(jobs) if point is not None)]
         if len(points) < len(integral.thetas):
             raise FitError("The posterior precision is singular at some of the fitted hyperparameters.")
         return cls(specification, system, integral, points, threads)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "third_cumulant"}
+        return {name: value for name, value in self.__dict__.items() if name not in ("third_cumulant", "propagated")}
 
     def extended(self, design: Design) -> Posterior:
         """The posterior on supports with further levels. They have no data, so that of θ stays as it is."""
@@ -71,19 +87,39 @@ class Posterior:
             return self
         specification = replace(self.specification, design=design)
         return self.at(
-            specification, System(specification.problem, self.system.analysis.solver), self.integral, self.threads
+            specification,
+            System(specification.problem, self.system.analysis.solver),
+            self.integral,
+            self.threads,
+            self.sites,
         )
 
     def widened(self, entries: tuple[Ints, Ints]) -> Posterior:
         """The same posterior, with its covariance known at these entries too."""
         system = System(self.problem, self.system.analysis.solver, entries)
-        wider = self.at(self.specification, system, self.integral, self.threads)
+        wider = self.at(self.specification, system, self.integral, self.threads, self.sites)
         wider._narrow = self._narrow or self
         return wider
 
-    def laplace(self, k: int) -> Laplace:
+    def gaussian(self, k: int) -> Approximation:
         """The factorised Gaussian approximation at point k."""
-        return Laplace(self.system, self.integral.thetas[k], self.modes[:, k].copy(), threads=self.threads)
+        theta = self.integral.thetas[k]
+        if self.sites is not None:
+            return FixedSites(self.system, theta, self.sites[k], threads=self.threads)
+        return Laplace(self.system, theta, self.modes[:, k].copy(), threads=self.threads)
+
+    @cached_property
+    def propagated(self) -> Posterior:
+        """The same mixture with components from expectation propagation, unless that is needless or fails."""
+        if self.problem.quadratic or self.sites is not None:
+            return self
+        starts = (laplace_sites(self.system, h, mode) for h, mode in zip(self.h.T, self.modes.T, strict=True))
+        with blas_threads(1):
+            found = Evaluator(self.system, self.threads).many(list(zip(self.integral.thetas, starts, strict=True)))
+        points = [point for point in found if point is not None]
+        if len(points) < len(found):
+            return self
+        return Posterior(self.specification, self.system, self.integral, points, self.threads)
 
     def lacking(self, A: ScaledMatrix) -> Bools:
         """The rows whose variance needs entries of the covariance that are not on the pattern."""
@@ -110,7 +146,7 @@ class Posterior:
         block = max(10_000_000 // self.problem.n, 1)
         with blas_threads(1):
             for k, h in enumerate(self.h.T):
-                factor, matrix = self.laplace(k).mode.factor, self.problem.design(h, A)
+                factor, matrix = self.gaussian(k).mode.factor, self.problem.design(h, A)
                 for at in range(0, len(variances), block):
                     dense = matrix[at : at + block].T.toarray()
                     variances[at : at + block, k] = (dense * factor.solve(dense)).sum(axis=0)
@@ -122,7 +158,7 @@ class Posterior:
         if self._narrow is not None:  # so that a row's skewness does not depend on what else is predicted
             return self._narrow.third_cumulant
         with blas_threads(1):
-            return ThirdCumulant(self.laplace(self.central), self.threads)
+            return ThirdCumulant(self.gaussian(self.central), self.threads)
 
     @property
     def central(self) -> int:

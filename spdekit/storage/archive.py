@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 from spdekit import __version__
 from spdekit.errors import InputError
 
-FORMAT, VERSION = "spdekit", 1
+FORMAT, VERSION = "spdekit", 2
 DOCUMENT = "spdekit.json"
 MAX_DOCUMENT = 1_000_000_000  # bytes
 PLAIN_KINDS = "biufcmMSU"  # of dtype; none holds Python objects

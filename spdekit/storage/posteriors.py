@@ -15,8 +15,8 @@ from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Floats
 from spdekit.common.running import thread_count
 from spdekit.errors import MissingExtraError
+from spdekit.inference.approximation import Point, Sites
 from spdekit.inference.integration.integral import Integral
-from spdekit.inference.laplace import Point
 from spdekit.inference.system import System
 from spdekit.linalg import Pattern
 from spdekit.posterior.mixture import Posterior
@@ -38,6 +38,7 @@ def describe(posterior: Posterior) -> dict[str, Any]:
         "means": posterior.means,
         "modes": None if posterior.modes is posterior.means else posterior.modes,
         "covariances": posterior.covariances,
+        "sites": posterior.sites and np.array([[sites.eta, *sites.derivatives] for sites in posterior.sites]),
         "indptr": pattern.indptr,
         "indices": pattern.indices,
         "solver": posterior.system.analysis.solver,
@@ -51,14 +52,25 @@ def restore(specification: Specification, stored: Mapping[str, Any]) -> Posterio
     means = numbers(stored["means"], (problem.n, count), "means")
     modes = means if stored["modes"] is None else numbers(stored["modes"], means.shape, "modes")
     covariances = numbers(stored["covariances"], (pattern.nnz, count), "covariances")
+    sites = None
+    if stored.get("sites") is not None:  # format version 1 has none
+        sites = [Sites(own[0], own[1:]) for own in numbers(stored["sites"], (count, 4, len(problem.offset)), "sites")]
     try:
         system = System(problem, stored["solver"], (pattern.indices, pattern.columns))
     except MissingExtraError:
         system = System(problem, "auto", (pattern.indices, pattern.columns))
     if system.pattern.nnz > pattern.nnz:  # this release keeps more of the covariance than the file has
-        return Posterior.at(specification, system, integral, thread_count(None))
+        return Posterior.at(specification, system, integral, thread_count(None), sites)
     points = [
-        Point(theta, np.nan, np.zeros_like(theta), modes[:, k], means[:, k], covariances[:, k])
+        Point(
+            theta,
+            np.nan,
+            np.zeros_like(theta),
+            modes[:, k],
+            means[:, k],
+            covariances[:, k],
+            sites=sites[k] if sites else None,
+        )
         for k, theta in enumerate(integral.thetas)
     ]
     return Posterior(specification, system, integral, points, thread_count(None))

@@ -61,7 +61,7 @@ def describe(specification: Specification) -> dict[str, Any]:
 
 def _parameter(parameter: Hyperparameter) -> dict[str, Any]:
     given = {"value": parameter.value} if parameter.fixed else {"prior": parameter.prior}
-    return given | {"bounds": [float(bound) for bound in parameter.bounds]}
+    return given | {"bounds": [float(bound) for bound in parameter.bounds], "unit": float(parameter.unit)}
 
 
 def restore(today: Specification, stored: Mapping[str, Any]) -> Specification:
@@ -113,11 +113,11 @@ def _parameters(owner: str, today: Sequence[Hyperparameter], stored: Mapping[str
     _same(f"the hyperparameters of {owner}", [parameter.name for parameter in today], list(stored))
     restored = []
     for parameter, own in zip(today, stored.values(), strict=True):
+        scale = {"bounds": tuple(own["bounds"]), "unit": own.get("unit", 1.0)}  # format version 1 has no units
         if "prior" in own and parameter.value is None:
-            restored.append(replace(parameter, default=own["prior"], bounds=tuple(own["bounds"])))
+            restored.append(replace(parameter, default=own["prior"], **scale))
         else:
-            value = own["prior"] if "prior" in own else own["value"]
-            restored.append(replace(parameter, value=value, bounds=tuple(own["bounds"])))
+            restored.append(replace(parameter, value=own["prior"] if "prior" in own else own["value"], **scale))
     return restored
 
 

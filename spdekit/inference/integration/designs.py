@@ -11,8 +11,8 @@ from itertools import combinations, count
 import numpy as np
 
 from spdekit.common.arrays import Floats
-from spdekit.inference.evaluator import Evaluator
-from spdekit.inference.laplace import Point
+from spdekit.inference.approximation import Point
+from spdekit.inference.integration.shares import Share
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ def factorial(d: int) -> Floats:
     return 1.0 - 2.0 * (np.bitwise_count(runs[:, None] & np.array(chosen)) % 2)
 
 
-def composite(evaluator: Evaluator, peak: Point, root: Floats) -> EvaluatedPoints:
+def composite(share: Share, peak: Point, root: Floats) -> EvaluatedPoints:
     """A central composite design: the mode, two points on each axis, and the corners from `factorial`.
 
     All but the mode lie on the sphere of radius √(d + 2), where the design best matches a normal's fourth moments.
@@ -75,7 +75,7 @@ def composite(evaluator: Evaluator, peak: Point, root: Floats) -> EvaluatedPoint
     radius = np.sqrt(d + 2)
     shell = radius * np.vstack([np.eye(d), -np.eye(d), *([factorial(d) / np.sqrt(d)] if d > 1 else [])])
     thetas = peak.theta + shell @ root
-    found = evaluator.many([(theta, peak.start(theta)) for theta in thetas])
+    found = share.many([(theta, peak.start(theta)) for theta in thetas])
     kept = np.array([point is not None for point in found])
     # These weights give a standard normal its variance. Dividing them by its density, below, makes them volumes.
     log_volumes = np.log([2 / (d + 2), *[d / (d + 2) / len(shell)] * kept.sum()])
@@ -84,10 +84,10 @@ def composite(evaluator: Evaluator, peak: Point, root: Floats) -> EvaluatedPoint
     return build(points, z, root, log_volumes + (z**2).sum(axis=1) / 2, radius, bool(kept.all()))
 
 
-def probed(design: EvaluatedPoints, evaluator: Evaluator, root: Floats, probes: Floats) -> EvaluatedPoints:
+def probed(design: EvaluatedPoints, share: Share, root: Floats, probes: Floats) -> EvaluatedPoints:
     """The design with the points `probes` added. Each gets the volume of the last point, and so little weight."""
     peak = design.points[0]
-    found = evaluator.many([(theta, peak.start(theta)) for theta in peak.theta + probes @ root])
+    found = share.many([(theta, peak.start(theta)) for theta in peak.theta + probes @ root])
     kept = [k for k, point in enumerate(found) if point is not None]
     log_volumes = design.log_weights - design.heights
     log_volumes = np.append(log_volumes, np.full(len(kept), log_volumes[-1]))
@@ -95,7 +95,7 @@ def probed(design: EvaluatedPoints, evaluator: Evaluator, root: Floats, probes: 
     return build(points, np.vstack([design.z, probes[kept]]), root, log_volumes, design.spacing, design.complete)
 
 
-def lattice(evaluator: Evaluator, peak: Point, root: Floats, step: float, depth: float, budget: int) -> EvaluatedPoints:
+def lattice(share: Share, peak: Point, root: Floats, step: float, depth: float, budget: int) -> EvaluatedPoints:
     """A grid that grows outwards from the mode, as far as the log density stays within `depth` of its highest value.
 
     The lattice is A*d (hexagonal, body-centred cubic, ...), which integrates as well as a square grid of this `step`
@@ -123,7 +123,7 @@ def lattice(evaluator: Evaluator, peak: Point, root: Floats, step: float, depth:
         sites = sorted(predicted, key=lambda site: -predicted[site][0])[: max(budget - len(found), 0)]
         thetas = [peak.theta + np.array(site) @ basis @ root for site in sites]
         jobs = [(theta, predicted[site][1].start(theta)) for site, theta in zip(sites, thetas, strict=True)]
-        found.update(zip(sites, evaluator.many(jobs), strict=True))
+        found.update(zip(sites, share.many(jobs), strict=True))
         # A site that failed or did not fit in the budget matters only if it was predicted to be high.
         complete &= all(found.get(site) is not None or height < top - 3 for site, (height, _) in predicted.items())
         reached = {site: point for site in sites if (point := found[site]) is not None}

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import gammaincinv, gammaln, logsumexp, ndtr, softmax
 
 from spdekit.common.arrays import Floats
-from spdekit.inference.evaluator import Evaluator
 from spdekit.inference.integration import transport
 from spdekit.inference.integration.designs import EvaluatedPoints, build
 from spdekit.inference.integration.quasi_random import normal_points
+from spdekit.inference.integration.shares import Share
 
 DF = 6  # of the Student t proposals, whose tails must be heavier than the posterior's
 SHARES = (0.2, 0.3, 0.5)  # of the points, in each round
@@ -22,7 +22,7 @@ def _log_student(z: Floats, centre: Floats, root: Floats) -> Floats:
     return constant - (DF + d) / 2 * np.log1p(squares / DF)
 
 
-def sample(evaluator: Evaluator, composite: EvaluatedPoints, root: Floats, count: int) -> EvaluatedPoints:
+def sample(share: Share, composite: EvaluatedPoints, root: Floats, count: int) -> EvaluatedPoints:
     """Evaluate `count` points, drawn in rounds from Student t proposals, and weight them as a design.
 
     The first proposal has the mean and covariance that the `composite` design suggests, and each later one those of the
@@ -42,7 +42,7 @@ def sample(evaluator: Evaluator, composite: EvaluatedPoints, root: Floats, count
         shape = np.linalg.cholesky((z - centre).T @ (weights[:, None] * (z - centre)) + 0.05 * np.eye(d))
         proposals.append((len(batch), centre, shape))
         tried = centre + batch @ shape.T
-        found = evaluator.many([(theta, peak.start(theta)) for theta in peak.theta + tried @ root])
+        found = share.many([(theta, peak.start(theta)) for theta in peak.theta + tried @ root])
         sites += [site for site, point in zip(tried, found, strict=True) if point is not None]
         points += [point for point in found if point is not None]
         z = np.array(sites)

@@ -1,30 +1,30 @@
-"""Integration over the hyperparameters: from the mode to the posterior of θ.
+"""Integration over the hyperparameters: from the modes to the posterior of θ.
 
-The result has two sets of weighted points. At a few, the Laplace approximation has been evaluated, and the posterior of
+The result has two sets of weighted points. At a few, the posterior has been evaluated, and the posterior of
 the latent field is a mixture over those. Thousands more are drawn from a cheap model of the density between them, and
 give the marginals of θ and the marginal likelihood.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from spdekit.common.arrays import Floats
-from spdekit.inference import ep
+from spdekit.inference.approximation import Point
 from spdekit.inference.evaluator import Evaluator
-from spdekit.inference.integration import designs, importance, interpolation, transport
+from spdekit.inference.integration.exploration import Piece, explore
 from spdekit.inference.integration.quasi_random import normal_points
-from spdekit.inference.laplace import Point
-from spdekit.inference.optimiser import Peak, spread
+from spdekit.inference.integration.shares import Share
+from spdekit.inference.optimiser import Peak, spread, with_mode_from
 from spdekit.inference.system import System
 
 METHODS = ("auto", "eb", "ccd", "grid")
 MAX_GRID_DIMENSION = 5
-MAX_COMPONENTS = 40  # a rule with more points than this is thinned
+MAX_ROUNDS = 4  # of exploring, each of which may meet a higher mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +41,13 @@ class Integral:
     draws, draw_weights : (S, d), (S,)
         Many more weighted points, which give the marginals of θ.
     mode, curvature : (d,), (d, d)
-        The mode of θ, and the negative Hessian of the log density there.
+        The highest mode of θ, and the negative Hessian of the log density there.
     converged, definite, complete : bool
         Whether the mode was found, the Hessian there is definite, and the design covers the posterior.
     rough : bool
         The posterior is far from normal, yet only a composite design was used.
     rival : (d,) or None
-        Another mode, nearly as high, that the design does not reach.
+        Another mode, nearly as high, that is left out.
     """
 
     method: str
@@ -69,146 +69,69 @@ def _is_very_large(system: System) -> bool:
     return min(system.problem.A.base.shape) >= 50_000 or system.analysis.flops > 2e11
 
 
-def _grid(
-    evaluator: Evaluator, peak: Point, root: Floats, budget: int
-) -> tuple[designs.EvaluatedPoints, Floats, Floats]:
-    """A lattice design, with draws of z and their log weights.
-
-    The lattice is made finer while its own weights and the interpolated density disagree, as far as `budget` points
-    allow.
-    """
-    d = len(root)
-    step, depth = {1: 0.9, 2: 1.25, 3: 1.5}.get(d, 1.7), 5.0 + 0.5 * d
-    while True:
-        design = designs.lattice(evaluator, peak, root, step, depth, budget)
-        z, log_weights, misplaced = interpolation.draws(design)
-        if misplaced < 0.04 or not design.complete or len(design.points) * 1.6**d > budget:
-            return design, z, log_weights
-        step /= 1.6
-
-
-def _explore(
-    evaluator: Evaluator, peak: Point, root: Floats, method: str
-) -> tuple[str, designs.EvaluatedPoints, Floats, Floats, bool]:
-    """Choose a rule and evaluate its points.
-
-    Returns the rule's name, its design, draws of z, their log weights, and whether the posterior is too far from normal
-    for that rule. "auto" takes a grid for one or two hyperparameters. With more it starts with a composite design. If
-    that shows the posterior to be far from normal, it goes on to a grid (up to four) or to importance sampling (five or
-    more), provided that enough points are affordable.
-    """
-    d = len(root)
-    # A number of points: about ten seconds of work, and 1.6 GB of stored covariances.
-    affordable = int(min(1e10 / evaluator.system.work, 2e8 / len(peak.covariance), 3000))
-    if method == "ccd" or (method == "auto" and d > 2):
-        design = designs.composite(evaluator, peak, root)
-        # How far the log density falls from the mode to each point, as a multiple of a normal's fall.
-        falls = -design.heights[1:] / ((d + 2) / 2)
-        non_normal = not design.complete or falls.min() < (0.65 if d < 5 else 0.5) or falls.max() > 2.5
-        if method == "auto" and non_normal and d > 4 and affordable >= 100 * d:
-            design = importance.sample(evaluator, design, root, affordable)
-            return "sampling", design, design.z, design.log_weights, False
-        if method == "ccd" or not non_normal or d > 4 or affordable < 12 * 3 ** (d - 1):
-            for _ in range(1 + 3 * non_normal):
-                if not len(tails := transport.long_tails(design)):
-                    break
-                design = designs.probed(design, evaluator, root, tails)
-            return "ccd", design, *transport.draws(design), non_normal
-    return "grid", *_grid(evaluator, peak, root, max(affordable, 30 * 3 ** (d - 1))), False
-
-
-def _moments(z: Floats, degree: int) -> Floats:
-    """The monomials of z from the first degree up."""
-    terms = [t for k in range(1, degree + 1) for t in combinations_with_replacement(range(z.shape[1]), k)]
-    return np.column_stack([z[:, term].prod(axis=1) for term in terms])
-
-
-def _calibrated(log_weights: Floats, z: Floats, draws: Floats, draw_weights: Floats) -> Floats:
-    """The weights of the points z, changed as little as possible to give the mean and covariance of the draws.
-
-    A composite design's own weights suit a normal posterior, whereas the draws follow its skewness. The least change in
-    relative entropy multiplies each weight by exp(features · tilt). Damped Newton steps find the tilt, and a ridge
-    keeps it finite where the few points cannot match every moment.
-    """
-    features = _moments(z, 2) - draw_weights @ _moments(draws, 2)
-    tilt, ridge = np.zeros(features.shape[1]), 0.02
-    for _ in range(20):
-        weights = softmax(log_weights + features @ tilt)
-        gap = weights @ features
-        covariance = (features - gap).T @ (weights[:, None] * (features - gap))
-        step = np.linalg.solve(covariance + ridge * np.eye(len(tilt)), gap + ridge * tilt)
-        tilt -= step / max(1.0, np.sqrt(step @ covariance @ step))
-    return softmax(log_weights + features @ tilt)
-
-
-def _thinned(weights: Floats, z: Floats) -> Floats:
-    """Weights that are zero at most of the points, yet have the same low moments.
-
-    Every prediction pays for each point kept. Non-negative least squares on the equations for the moments gives a
-    solution with no more positive weights than there are equations.
-    """
-    from scipy.optimize import nnls
-
-    centred = z - weights @ z
-    standard = centred @ spread(centred.T @ (weights[:, None] * centred) + 1e-6 * np.eye(z.shape[1]))
-    degree = {1: 12, 2: 6, 3: 4}.get(z.shape[1], 3 if z.shape[1] < 7 else 2)
-    # Bounded coordinates keep a long tail, where the latent field hardly changes, from taking all the points.
-    features = np.column_stack([np.ones(len(z)), _moments(np.tanh(standard / 3), degree)])
-    root = np.sqrt(weights)
-    basis = np.linalg.qr(root[:, None] * features)[0]
-    thinned = root * nnls(basis.T, basis.T @ root, maxiter=50 * len(z))[0]
-    return thinned / thinned.sum()
-
-
-def _quadrature_rule(
-    method: str, design: designs.EvaluatedPoints, slope: Floats, draws: Floats, draw_log_weights: Floats
-) -> tuple[list[Point], Floats]:
-    """The points over which the latent field is mixed, and their weights. `slope` is the correction from `ep`."""
-    log_weights = design.log_weights + ep.tilt(slope, design.z)
-    weights = softmax(log_weights)
-    if method == "ccd":
-        weights = _calibrated(log_weights, design.z, draws, softmax(draw_log_weights))
-    elif (weights > 1e-4).sum() > MAX_COMPONENTS:
-        weights = _thinned(weights, design.z)
-    kept = np.flatnonzero(weights > 1e-4)
-    return [design.points[k] for k in kept], weights[kept] / weights[kept].sum()
-
-
-def integrate(evaluator: Evaluator, peak: Peak, method: str) -> tuple[Integral, list[Point]]:
-    """The posterior of θ by one of `METHODS`, and the evaluated points of its quadrature rule."""
-    top, d = peak.point, len(peak.point.theta)
-    root = spread(peak.curvature)
-    points, weights, complete, rough = [top], np.ones(1), True, False
-    if d == 0:
-        method, z, log_weights = "fixed", np.empty((1, 0)), np.zeros(1)
-    elif method == "eb" or (method == "auto" and _is_very_large(evaluator.system)):
-        method, z = "eb", normal_points(8192, d)
-        log_weights = np.full(len(z), d / 2 * np.log(2 * np.pi) - np.log(len(z)))
-    else:
-        method, design, z, log_weights, rough = _explore(evaluator, top, root, method)
-        # EP shifts the posterior of θ. The total weight is restored, so the marginal likelihood stays Laplace's.
-        slope = ep.correction(evaluator.system, top, root, evaluator.threads)
-        tilted = log_weights + ep.tilt(slope, z)
-        log_weights = tilted - logsumexp(tilted) + logsumexp(log_weights)
-        points, weights = _quadrature_rule(method, design, slope, z, log_weights)
-        complete = design.complete
-    rival = peak.rival
-    if rival is not None:  # a second mode needs no warning if the draws give weight to its neighbourhood
-        reached = np.linalg.norm(z - np.linalg.solve(root, rival - top.theta), axis=1) < 1.5
-        rival = None if softmax(log_weights)[reached].sum() > 1e-3 else rival
-    integral = Integral(
-        method,
-        np.array([point.theta for point in points]),
-        weights,
-        top.theta + z @ root,
-        softmax(log_weights),
-        float(top.log_density + logsumexp(log_weights) + np.linalg.slogdet(root)[1]),
-        top.theta,
-        peak.curvature,
-        peak.converged,
-        peak.definite,
-        complete,
-        bool(rough),
-        rival,
+def _at_the_mode(peaks: list[Peak]) -> Integral:
+    """The highest mode alone, with a normal posterior of θ around it."""
+    top, d = peaks[0], len(peaks[0].point.theta)
+    theta, z = top.point.theta, normal_points(8192, d) if d else np.empty((1, 0))
+    rivals = [peak.point.theta for peak in peaks[1:] if peak.log_mass > top.log_mass - 3]
+    return Integral(
+        "eb" if d else "fixed",
+        theta[None],
+        np.ones(1),
+        theta + z @ spread(top.curvature),
+        np.full(len(z), 1 / len(z)),
+        float(top.log_mass + d / 2 * np.log(2 * np.pi)),
+        theta,
+        top.curvature,
+        top.converged,
+        top.definite,
+        complete=True,
+        rival=rivals[0] if rivals else None,
     )
-    return integral, points
+
+
+def _pieces(evaluator: Evaluator, peaks: list[Peak], method: str) -> dict[Peak, Piece]:
+    """The posterior around each mode. A design that meets a point above its own mode starts a new search from there."""
+    for _ in range(MAX_ROUNDS):
+        pieces, known = {peak: explore(Share(evaluator, peaks, peak), peak, method) for peak in peaks}, peaks
+        for design in (piece.design for piece in pieces.values()):
+            if design.heights.max() > 0.5:
+                higher = design.points[design.heights.argmax()]
+                peaks = with_mode_from(evaluator, peaks, higher.theta, higher)
+        if peaks == known:
+            break
+    return pieces
+
+
+def integrate(
+    evaluator: Evaluator, peaks: list[Peak], method: str, slopes: Mapping[Peak, Floats]
+) -> tuple[Integral, list[Point]]:
+    """The posterior of θ by one of `METHODS`, and the evaluated points of its quadrature rule.
+
+    `peaks` are its modes, highest first. `slopes` corrects the gradient at some of them; see `Piece.tilted`.
+    """
+    if not len(peaks[0].point.theta) or method == "eb" or (method == "auto" and _is_very_large(evaluator.system)):
+        return _at_the_mode(peaks), [peaks[0].point]
+    explored = _pieces(evaluator, peaks, method)
+    top = next(iter(explored))
+    pieces = [piece.tilted(slopes[peak]) if peak in slopes else piece for peak, piece in explored.items()]
+    log_masses = [piece.log_mass for piece in pieces]
+    masses = list(zip(softmax(log_masses), pieces, strict=True))
+    weights = np.concatenate([mass * piece.rule() for mass, piece in masses])
+    kept, points = np.flatnonzero(weights > 1e-4), [point for piece in pieces for point in piece.design.points]
+    weighty = [piece for mass, piece in masses if mass > 0.02]
+    integral = Integral(
+        pieces[np.argmax(log_masses)].method,
+        np.array([points[k].theta for k in kept]),
+        weights[kept] / weights[kept].sum(),
+        np.vstack([piece.draws for piece in pieces]),
+        np.concatenate([mass * softmax(piece.log_weights) for mass, piece in masses]),
+        float(logsumexp(log_masses)),
+        top.point.theta,
+        top.curvature,
+        top.converged,
+        top.definite,
+        all(piece.design.complete and not piece.collapsed for piece in weighty),
+        any(piece.rough for piece in weighty),
+    )
+    return integral, [points[k] for k in kept]

@@ -16,8 +16,9 @@ from scipy.special import logsumexp
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import FitError, NotPositiveDefiniteError
+from spdekit.inference.approximation import Point
 from spdekit.inference.integration.integral import Integral
-from spdekit.inference.laplace import Laplace, Point
+from spdekit.inference.laplace import Laplace
 from spdekit.inference.system import System
 
 MOST_SLICES = 30  # slice steps for each proposal of θ
@@ -32,8 +33,8 @@ class _Whitening:
 
     def __init__(self, system: System, peak: Point, variance: Floats, theta: Floats) -> None:
         self.theta, self._problem = theta, system.problem
-        self._laplace = laplace = Laplace(system, theta, peak.start(theta))
-        mode, self._A = laplace.mode, laplace.newton.A
+        self._laplace = laplace = Laplace(system, theta, peak.predicted_mode(theta))
+        mode, self._A = laplace.mode, laplace.A
         self.factor = mode.factor
         self.mean = laplace.mean(variance)
         self._eta = self._A @ self.mean + self._problem.offset

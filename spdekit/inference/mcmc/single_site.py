@@ -18,8 +18,9 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import FitError, InputError, NotPositiveDefiniteError
+from spdekit.inference.approximation import Point
 from spdekit.inference.integration.integral import Integral
-from spdekit.inference.laplace import Laplace, Point
+from spdekit.inference.laplace import Laplace
 from spdekit.inference.mcmc import directions
 from spdekit.inference.problem import PriorBlock
 from spdekit.inference.system import System
@@ -32,7 +33,7 @@ class _ChainState:
     """The current θ and x, with the h, Q and η that follow from them. It starts at a draw from `start`'s Gaussian."""
 
     def __init__(self, start: Laplace, rng: np.random.Generator) -> None:
-        self.system, self.problem, self.A = start.system, start.system.problem, start.newton.A
+        self.system, self.problem, self.A = start.system, start.system.problem, start.A
         self.theta, self.h, self.q = start.theta, start.h, start.q.copy()
         self.x = start.mode.x + start.mode.factor.sample(1, rng)[:, 0]
         self.eta = self.A @ self.x + self.problem.offset
@@ -112,7 +113,7 @@ class _Update:
 
 def _sweeps(centre: Laplace, rng: np.random.Generator) -> list[list[_Update]]:
     """The sweeps that the chain takes in turn. They differ in how constrained values are paired."""
-    system, problem, A = centre.system, centre.system.problem, centre.newton.A
+    system, problem, A = centre.system, centre.system.problem, centre.A
     gaussian = np.concatenate([np.full(len(part.y), part.likelihood.quadratic) for part in problem.likelihoods])
     links = system.pattern.matrix(system.prior([np.ones(block.field.pattern.nnz) for block in problem.blocks]))
     links.eliminate_zeros()
@@ -140,7 +141,7 @@ def chain(
     # Each chain starts from its own draw, so that R-hat can tell whether they have mixed.
     theta = integral.draws[rng.choice(len(integral.draws), p=integral.draw_weights)]
     try:
-        state = _ChainState(Laplace(system, theta, peak.start(theta)), rng)
+        state = _ChainState(Laplace(system, theta, peak.predicted_mode(theta)), rng)
     except (FitError, NotPositiveDefiniteError):
         state = _ChainState(centre, rng)
     strides = np.minimum(np.abs(np.diag(integral.curvature)) ** -0.5, 1.0)

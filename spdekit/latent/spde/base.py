@@ -58,8 +58,8 @@ def range_parameter(value: ParameterLike, mesh: Mesh, context: Context, name: st
         default=PC(below=extent / 7, prob=0.5),
         start=min(extent / 5, 25 * spacing),
         distance=Power(-basis.dimension / 2),
-        # On a line, a cycle on top of a trend makes two modes: one follows the cycle, and one takes it for noise.
-        restart=4 * spacing if basis.dimension == 1 else None,
+        # Fine variation on top of a trend makes two modes: one follows the variation, and one takes it for noise.
+        restarts=(4 * spacing, 1.5 * extent),
     )
 
 

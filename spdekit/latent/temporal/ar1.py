@@ -143,8 +143,9 @@ class AR1Definition(Definition):
         half = 0.5 ** (1 / gap)  # the rho that halves the correlation over a typical gap
         if signed:
             rho = rho_parameter(declared.value, default=Normal(2 * np.arctanh(half), 2), start=half)
-            return replace(rho, restart=-half)
-        rho = rho_parameter(declared.value, 0.0, default=PC(above=half, prob=0.75), start=half)
+            return replace(rho, restarts=(-half, 0.97))
+        rho = rho_parameter(declared.value, 0.0, default=PC(above=half, prob=0.75), start=half, unit=gap)
+        rho = replace(rho, restarts=(0.97 ** (1 / gap),))
         return replace(rho, distance=_DistanceOverGap(gap)) if declared.value is None else rho
 
 

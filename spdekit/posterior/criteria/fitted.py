@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from spdekit.assembly.blueprint import SOLE
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Ints
+from spdekit.inference.approximation import Sites
 from spdekit.linalg.scaled import ScaledMatrix
 from spdekit.posterior.marginals.components import Components
 from spdekit.posterior.mixture import Posterior
@@ -19,21 +20,36 @@ from spdekit.posterior.predict.prediction import family_hyper
 
 @dataclass(frozen=True, eq=False)
 class FittedRows:
-    """r observations of the likelihood `key`, with the marginals of their η and its modes (r, K)."""
+    """r observations of the likelihood `key`.
+
+    Attributes
+    ----------
+    eta : Components
+        The marginals of their η.
+    sites : Sites
+        What stands in for their log likelihoods in each Gaussian component, taken at its mode. The components are on
+        the last axis.
+    """
 
     key: str
     observed: Observed
     A: ScaledMatrix
     eta: Components
-    modes: Floats
+    sites: Sites
 
-    def derivatives(self) -> Floats:
-        """The first three derivatives of the log likelihood at the modes, of shape (3, r, K)."""
-        observed, result = self.observed, np.empty((3, *self.modes.shape))
-        for k, mode in enumerate(self.modes.T):
-            found = observed.likelihood.derivatives(observed.y, mode, **observed.given(slice(None), k))
-            result[:, :, k] = np.broadcast_arrays(*found)
-        return result
+
+def _sites(posterior: Posterior, rows: Ints, observed: Observed, eta: Components) -> Sites:
+    problem, modes = posterior.problem, eta.means
+    if posterior.sites is not None:
+        return Sites(modes, np.stack([sites.derivatives[:, rows] for sites in posterior.sites], axis=-1))
+    if not problem.quadratic:
+        A, points = problem.A[rows], zip(posterior.h.T, posterior.modes.T, strict=True)
+        modes = np.column_stack([problem.design(h, A) @ mode + problem.offset[rows] for h, mode in points])
+    derivatives = np.empty((3, *modes.shape))
+    for k, mode in enumerate(modes.T):
+        found = observed.likelihood.derivatives(observed.y, mode, **observed.given(slice(None), k))
+        derivatives[:, :, k] = np.broadcast_arrays(*found)
+    return Sites(modes, derivatives)
 
 
 def fitted_rows(posterior: Posterior) -> Iterator[FittedRows]:
@@ -45,11 +61,7 @@ def fitted_rows(posterior: Posterior) -> Iterator[FittedRows]:
             columns = {role: values[own] for role, values in part.columns.items()}
             observed = Observed(part.likelihood, part.y[own], family_hyper(posterior, key), columns)
             eta = posterior.components(A, offset)
-            modes = eta.means
-            if not problem.quadratic:
-                points = zip(posterior.h.T, posterior.modes.T, strict=True)
-                modes = np.column_stack([problem.design(h, A) @ mode + offset for h, mode in points])
-            yield FittedRows(key, observed, A, eta, modes)
+            yield FittedRows(key, observed, A, eta, _sites(posterior, own + part.rows.start, observed, eta))
 
 
 def fitted_index(posterior: Posterior) -> pd.Index:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.common.jit import kernel
-from spdekit.inference.laplace import Laplace
+from spdekit.inference.approximation import Approximation
 from spdekit.linalg.conditioning import Conditioned
 from spdekit.linalg.products import row_quadratics
 
@@ -62,14 +62,14 @@ class ThirdCumulant:
     skewness is large.
     """
 
-    def __init__(self, laplace: Laplace, threads: int) -> None:
-        A, factor = laplace.newton.A, laplace.mode.factor
-        self._third = laplace.mode.derivatives[2]
+    def __init__(self, gaussian: Approximation, threads: int) -> None:
+        A, factor = gaussian.A, gaussian.mode.factor
+        self._third = gaussian.mode.derivatives[2]
         (m, n), self._dense = A.shape, None
-        if m * n <= MAX_DENSE_ENTRIES and min(m, n) * laplace.system.analysis.nnz <= 2e9:
+        if m * n <= MAX_DENSE_ENTRIES and min(m, n) * gaussian.system.analysis.nnz <= 2e9:
             self._dense = _crossed(factor, A, threads)
             return
-        self._A, self._pattern, self._covariance = A, laplace.system.pattern, factor.inverse()[:, None]
+        self._A, self._pattern, self._covariance = A, gaussian.system.pattern, factor.inverse()[:, None]
         self._variances = self._quadratic(A)[0]
         sparse = np.bincount(A.indices, minlength=n) <= MAX_NEIGHBOURS
         self._touched = sp.csr_array((abs(A) @ sp.diags_array(sparse.astype(float))).T)

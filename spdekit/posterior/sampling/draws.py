@@ -77,14 +77,14 @@ class _Conditional:
     """
 
     def __init__(self, posterior: Posterior, k: int, skewness_per_sd: Floats | None) -> None:
-        laplace = posterior.laplace(k)
-        self._factor, self._A, self._mean = laplace.mode.factor, laplace.newton.A, posterior.means[:, [k]]
+        gaussian = posterior.gaussian(k)
+        self._factor, self._A, self._mean = gaussian.mode.factor, gaussian.A, posterior.means[:, [k]]
         self._pull = None
         if skewness_per_sd is not None:
             variances = _observed_variances(posterior, k)
             self._sd = np.sqrt(variances)
             excess = np.maximum(np.abs(skewness_per_sd) * self._sd / MOST_SKEW, 1e-8)
-            self._pull = laplace.mode.derivatives[2] * variances / 6 * np.tanh(excess) / excess
+            self._pull = gaussian.mode.derivatives[2] * variances / 6 * np.tanh(excess) / excess
 
     def fill(self, out: Floats, rng: np.random.Generator) -> None:
         step = max(2_000_000 // max(self._A.shape), 1)

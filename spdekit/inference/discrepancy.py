@@ -1,0 +1,90 @@
+"""How far off the Laplace approximation is, as judged by expectation propagation (EP) at the mode of θ.
+
+With binary data or small counts it overstates ranges and understates sds. Where that error is small it is also smooth
+in θ, so its gradient at one point removes most of it. Where it is large, the whole fit goes over to EP.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spdekit.common.arrays import Floats
+from spdekit.errors import FitError, NotPositiveDefiniteError
+from spdekit.inference.approximation import Point, Sites
+from spdekit.inference.ep import Propagation
+from spdekit.inference.optimiser import Peak, spread
+from spdekit.inference.system import System
+
+MOST_SLOPE = 0.5  # the move of θ, in posterior sds, that a tilt is trusted to make
+MOST_SHIFT = 0.1  # of the mean of an η or a latent value, in its sds
+MOST_STRETCH = 0.1  # of the log of its sd
+MOST_GAP = 2.0  # of the log marginal likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Discrepancy:
+    """EP's answer at a mode of the Laplace approximation, less Laplace's own.
+
+    Attributes
+    ----------
+    point : Point
+        By EP, with its information.
+    slope : (d,)
+        Of the log density by z, in which the posterior of θ is about standard normal. It is how far the mode moves.
+    shift, stretch : float
+        The largest change in a mean, in sds, and in the log of an sd.
+    gap : float
+        The change in the log density.
+    """
+
+    point: Point
+    slope: Floats
+    shift: float
+    stretch: float
+    gap: float
+
+    @property
+    def large(self) -> bool:
+        sizes = np.array([np.linalg.norm(self.slope), self.shift, self.stretch, abs(self.gap)])
+        return bool((sizes > [MOST_SLOPE, MOST_SHIFT, MOST_STRETCH, MOST_GAP]).any())
+
+
+def laplace_sites(system: System, h: Floats, mode: Floats) -> Sites:
+    """The sites of the Laplace approximation whose `mode` is given, as a start for EP."""
+    problem = system.problem
+    eta = problem.design(h) @ mode + problem.offset
+    derivatives = problem.derivatives(eta, h)
+    if (floor := problem.floor(derivatives)) is not None:
+        derivatives[1] = floor[0]
+    return Sites(eta, derivatives)
+
+
+def discrepancy(system: System, peak: Peak, threads: int) -> Discrepancy | None:
+    """None if EP fails."""
+    laplace = peak.point
+    sites = laplace_sites(system, system.problem.hyper.natural(laplace.theta), laplace.mode)
+    try:
+        propagation = Propagation(system, laplace.theta, sites, gradient=True, threads=threads, tolerance=0.03)
+        point = propagation.point(information=True)
+    except (FitError, NotPositiveDefiniteError):
+        return None
+    A = propagation.A
+
+    def moments(point: Point) -> tuple[Floats, Floats]:
+        variances = (
+            point.covariance[system.pattern.diagonal],
+            system.sandwich.diagonal(A.data, point.covariance, A.data),
+        )
+        return np.append(point.mean, A @ point.mean), np.concatenate(variances)
+
+    (old_means, old), (means, variances) = moments(laplace), moments(point)
+    free = (variances > 1e-100) & (old > 1e-100)  # a constraint may pin a value down
+    return Discrepancy(
+        point,
+        spread(peak.curvature) @ (point.gradient - laplace.gradient),
+        np.max(np.abs(means - old_means)[free] / np.sqrt(variances[free]), initial=0),
+        np.max(np.abs(np.log(variances[free] / old[free])), initial=0) / 2,
+        point.log_density - laplace.log_density,
+    )

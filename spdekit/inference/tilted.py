@@ -1,0 +1,117 @@
+"""Each η's distribution with its own true likelihood put back in place of its site.
+
+Dividing a site out of the Gaussian marginal of η leaves the *cavity*: what the prior and the other observations say of
+that η. The cavity times the true likelihood is the *tilted* distribution, whose moments come from quadrature.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.families.numerics.product_rule import Weighted, product_nodes, product_peak
+from spdekit.inference.problem import LikelihoodBlock
+
+LEAST_SHARE = 1e-5  # of η's precision that the cavity is taken to have, so that one that is flat has a mean and an sd
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
+_LOG_SPACINGS = np.log(_WEIGHTS) + _NODES**2 / 2
+
+
+class Tilted:
+    """The tilted distributions of the rows of one likelihood.
+
+    The likelihood is evaluated once, at nodes that suit the marginals. While those move only a little, `update` just
+    weights the same nodes anew.
+
+    Attributes
+    ----------
+    shift, variance, third : (r,)
+        The mean, less that of the marginal; the variance; and the third central moment.
+    log_mass : (r,)
+        The log of the marginal's mean of likelihood / site, with the site scaled to be 1 at the marginal's mean.
+    """
+
+    def __init__(self, part: LikelihoodBlock, h: Floats) -> None:
+        self._part, self._h = part, h
+        self._suited: tuple[Floats, Floats] | None = None  # the means and variances for which the nodes were placed
+
+    def _arguments(self, rows: Ints) -> dict[str, Any]:
+        return self._part.given(self._h) | {role: values[rows] for role, values in self._part.columns.items()}
+
+    def _log_likelihoods(self, rows: Ints, eta: Floats) -> Floats:
+        return self._part.likelihood.log_density(self._part.y[rows], eta, **self._arguments(rows))
+
+    def _graded(self, rows: Ints, mean: Floats, sd: Floats) -> tuple[Ints, Floats, Floats]:
+        """Counts, nodes and log weights for rows whose cavities have these moments, however awkward the likelihood."""
+        likelihood, y = self._part.likelihood, self._part.y[rows]
+
+        def derivatives(z: Floats, at: Ints) -> tuple[Floats, Floats]:
+            first, second, _ = likelihood.derivatives(y[at], mean[at] + sd[at] * z, **self._arguments(rows[at]))
+            return first * sd[at], second * sd[at] ** 2
+
+        peaks = product_peak(derivatives, (self._part.peaks[rows] - mean) / sd)
+        counts, z, spacing = product_nodes(*peaks, likelihood.link.bend / sd)
+        at = np.repeat(np.arange(len(rows)), counts)
+        nodes = mean[at] + sd[at] * z
+        return counts, nodes, self._log_likelihoods(rows[at], nodes) + np.log(spacing * sd[at])
+
+    def _place(self, eta: Floats, variance: Floats, first: Floats, second: Floats, precision: Floats) -> None:
+        """Gauss-Hermite nodes on the marginal where the site is close to the likelihood, and graded ones elsewhere."""
+        rows, sd = np.arange(len(eta)), np.sqrt(variance)[:, None]
+        steps = sd * _NODES
+        nodes = eta[:, None] + steps
+        values = self._log_likelihoods(np.repeat(rows, len(_NODES)), nodes.ravel()).reshape(nodes.shape)
+        close = _is_close(values - steps * (first[:, None] + second[:, None] * steps / 2))
+        rules = [(np.full(close.sum(), len(_NODES)), nodes[close], (values + _LOG_SPACINGS + np.log(sd))[close])]
+        if len(far := rows[~close]):
+            rules.append(self._graded(far, eta[far] - first[far] / precision[far], precision[far] ** -0.5))
+        self._counts, self._nodes, self._log_weights = (np.concatenate(axis, None) for axis in zip(*rules, strict=True))
+        order = np.concatenate([rows[close], far])
+        self._rows, self._back = np.repeat(order, self._counts), np.argsort(order)
+        self._suited = eta, variance
+
+    def _has_moved(self, eta: Floats, variance: Floats) -> bool:
+        if self._suited is None:
+            return True
+        before, spread = self._suited
+        return bool((((eta - before) ** 2 > spread / 4) | (np.abs(np.log(variance / spread)) > 0.3)).any())
+
+    def update(self, eta: Floats, variance: Floats, first: Floats, second: Floats) -> None:
+        """Find the moments, given the marginals' means and variances, and the sites' derivatives at those means."""
+        precision = np.maximum(1 / variance + second, LEAST_SHARE / variance)  # of the cavity
+        if self._has_moved(eta, variance):
+            self._place(eta, variance, first, second, precision)
+        rows = self._rows
+        steps = self._nodes - eta[rows]
+        self._weighted = Weighted(self._counts, self._log_weights - steps * (first[rows] + precision[rows] * steps / 2))
+        self.log_mass = self._weighted.log_totals[self._back] - np.log(2 * np.pi * variance) / 2
+        self.shift = self._mean(steps)
+        self._centred = steps - self.shift[rows]
+        self.variance = self._mean(self._centred**2)
+
+    def _mean(self, values: Floats) -> Floats:
+        return self._weighted.mean(values)[..., self._back]
+
+    @property
+    def third(self) -> Floats:
+        return self._mean(self._centred * self._centred**2)
+
+    def sensitivities(self) -> Floats:
+        """How `log_mass` and the sites' slopes change with each hyperparameter, laid out as for a `Likelihood`."""
+        part, rows = self._part, self._rows
+        columns = {role: values[rows] for role, values in part.columns.items()}
+        scores = part.likelihood.sensitivities(part.y[rows], self._nodes, self._h[part.slots], columns)[:, 0]
+        values = self._mean(scores)
+        return np.stack([values, self._mean(scores * self._centred) / self.variance, np.zeros_like(values)], axis=1)
+
+
+def _is_close(excess: Floats) -> Bools:
+    """The rows in which log likelihood - site, given at the Gauss-Hermite nodes, is flat enough for that rule.
+
+    It may fall further than it may rise, since a rise can hide mass beyond the nodes.
+    """
+    excess = excess - excess[:, [len(_NODES) // 2]]
+    inner = excess[:, 2:-2]
+    return (inner.min(axis=1) > -3) & (inner.max(axis=1) < 1.2) & (excess.max(axis=1) < 6)
