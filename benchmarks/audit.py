@@ -27,6 +27,7 @@ from auditing.models import case
 from auditing.reference import SECONDS, SIZE, reference
 
 from spdekit.assembly.binding import bind
+from spdekit.errors import SpdekitError
 from spdekit.linalg import blas_threads
 from spdekit.model import blueprint_of
 
@@ -56,12 +57,15 @@ def computed(one, options):
 
 
 def audit(options, seed):
-    """The verdict on one model, or None if it has no reference and none is to be made."""
+    """The verdict on one model, or None if it has no reference."""
     with blas_threads(1), warnings.catch_warnings(record=True):
         one = case(seed)
         exact = None if options.again else cached(one, options.cache)
         if exact is None and not options.cached_only:
-            exact = computed(one, options)
+            try:
+                exact = computed(one, options)
+            except (ValueError, ArithmeticError, SpdekitError) as error:  # a long run should outlive one bad model
+                print(f"{seed:4} has no reference: {error!r}", flush=True)
         return None if exact is None else judge(one, exact)
 
 
@@ -98,6 +102,8 @@ def main():
                 print(verdict.table.to_string(float_format="{:.4g}".format))
                 print({key: value for key, value in verdict.reference.items() if key != "quantities"}, "\n")
     print(f"\n{totals(verdicts)}")
+    if unjudged := sorted(set(seeds) - {verdict.seed for verdict in verdicts}):
+        print("Not judged, for want of a reference:", *unjudged)
 
 
 if __name__ == "__main__":
