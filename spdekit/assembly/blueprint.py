@@ -26,12 +26,16 @@ SOLE = "obs"  # the key of the only likelihood
 
 @dataclass(frozen=True, eq=False)
 class Blueprint:
-    """`formulas` and `likelihoods` have the same keys. `effects` has the prior of each random term, by its name."""
+    """`formulas` and `likelihoods` have the same keys. `effects` has the prior of each random term, by its name.
+
+    `fits_uninformative_rows` is for opening a saved fit that counted rows with no trials among its observations.
+    """
 
     formulas: Mapping[str, Formula]
     likelihoods: Mapping[str, Likelihood]
     effects: Mapping[str, LatentModel | Copy]
     fixed: FixedPrior
+    fits_uninformative_rows: bool = False
 
     @classmethod
     def of(

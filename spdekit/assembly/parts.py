@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spdekit.assembly.blueprint import SOLE, Blueprint
-from spdekit.common.arrays import Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.common.notices import warn
-from spdekit.design.expressions import as_numbers, check_columns
+from spdekit.design.expressions import any_of, as_numbers, check_columns
 from spdekit.design.formula import Formula
 from spdekit.design.places import fitted_table
 from spdekit.design.stack import Stack, table_of
@@ -23,7 +23,10 @@ from spdekit.families.likelihood import Likelihood
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One likelihood. `observed` numbers the table's rows that have a response; `y` and `columns` are for those."""
+    """One likelihood. `observed` numbers the table's rows that are fitted; `y` and `columns` are for those.
+
+    The other rows have no response, or one that says nothing, such as a count of zero with no exposure.
+    """
 
     formula: Formula
     likelihood: Likelihood
@@ -73,24 +76,41 @@ def _check_together(formula: Formula, effects: pd.DataFrame) -> None:
             raise InputError(f"{label} needs {listing(columns)} in the same entry of effects, but no row has them all.")
 
 
-def _part(key: str, formula: Formula, likelihood: Likelihood, table: Table) -> Part:
-    response = formula.response
+def unexposed(formula: Formula, table: Table) -> Bools:
+    """The rows in which an offset is -∞, as ``offset(log(effort))`` is where there was no effort."""
+    offsets = [as_numbers(offset.evaluate(table.covariates), "offset") for offset in formula.offsets]
+    rows = any_of([values == -np.inf for values in offsets], len(table.covariates))
+    return rows if table.A is None else table.A @ rows > 0
+
+
+def _part(blueprint: Blueprint, key: str, table: Table) -> Part:
+    formula, likelihood = blueprint.formulas[key], blueprint.likelihoods[key]
+    response, where = formula.response, "" if key == SOLE else f" of {key!r}"
     if table.effects is not None:
         check_effects(table, formula.covariates)
         _check_together(formula, table.effects)
     y = as_numbers(response.evaluate(table.data), "The response")
     observed = np.flatnonzero(~response.missing(table.data))
     if not len(observed):
-        raise InputError(
-            f"The response {response.text} has no value in any row{'' if key == SOLE else f' of {key!r}'}."
-        )
+        raise InputError(f"The response {response.text} has no value in any row{where}.")
     y, data = y[observed], table.data.iloc[observed]
     if not np.isfinite(y).all():
         remedy = "Correct those values, or make them missing."
         raise Fault(~np.isfinite(y), "invalid", f"The response {response.text} is not finite", remedy).error(data.index)
     columns, faults = family_columns(likelihood, data, y)
-    if faults:
-        raise faults[0].error(data.index)
+    empty = likelihood.uninformative(y, **columns)
+    if likelihood.can_vanish and formula.offsets:
+        empty = empty | ((y == 0) & unexposed(formula, table)[observed])
+    for fault in faults:
+        if (rows := fault.rows & ~empty).any():
+            raise replace(fault, rows=rows).error(data.index)
+    if empty.any() and not blueprint.fits_uninformative_rows:
+        if empty.all():
+            raise InputError(
+                f"The response {response.text} says nothing in any row{where}: each has no exposure, no trials or an "
+                "infinite known_sd."
+            )
+        observed, y, columns = observed[~empty], y[~empty], {role: values[~empty] for role, values in columns.items()}
     doubt = likelihood.doubt(y, **columns)
     if doubt:
         warn("response", f"The response {response.text} {doubt}")
@@ -158,4 +178,4 @@ def split(blueprint: Blueprint, data: Any) -> dict[str, Part]:
         tables = {key: _own(data[key], f"data[{key!r}]", blueprint, key) for key in formulas}
     else:
         tables = {key: _own(data, "data", blueprint, key) for key in formulas}
-    return {key: _part(key, formulas[key], blueprint.likelihoods[key], table) for key, table in tables.items()}
+    return {key: _part(blueprint, key, table) for key, table in tables.items()}

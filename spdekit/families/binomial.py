@@ -61,7 +61,7 @@ class Binomial(Family):
 
 
 class BinomialLikelihood(Likelihood):
-    discrete = True
+    discrete = can_vanish = True
 
     def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         if "trials" not in columns:
@@ -72,6 +72,9 @@ class BinomialLikelihood(Likelihood):
             rules.append((not_counts(y), "successes must be whole numbers, zero or more. Give counts, not proportions"))
             rules.append((y > columns["trials"], "successes cannot exceed trials"))
         return rules
+
+    def uninformative(self, y: Floats, **columns: Floats) -> Bools:
+        return (y == 0) & (columns.get("trials", 1.0) == 0)
 
     def doubt(self, y: Floats, **columns: Floats) -> str | None:
         if not y.any():

@@ -13,6 +13,9 @@ from spdekit.families.likelihood import Likelihood
 from spdekit.families.responses import ALL_ZERO, not_counts
 from spdekit.hyper import Hyperparameter
 
+# Stands for the log of a zero exposure. Its exponential is exactly zero, and unlike -∞ it can be subtracted from itself.
+LOG_ZERO = -10_000.0
+
 
 def poisson_cdf(y: Numbers, mean: Numbers) -> Floats:
     return np.where(y < 0, 0.0, gammaincc(np.floor(np.clip(y, 0, 1e300)) + 1, mean))
@@ -40,16 +43,26 @@ class Counts(Family):
 
 
 class CountsLikelihood(Likelihood):
-    discrete = True
+    discrete = can_vanish = True
+
+    def mean_form(self, **given: Numbers) -> tuple[Numbers, Numbers]:
+        return 0.0, np.sign(given.get("exposure", 1.0))  # η holds the exposure; this says that zero is exactly zero
 
     def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         rules = []
         if y is not None:
-            rule = "counts must be whole numbers, zero or more. For a rate, give the count and name exposure="
+            rules.append((y < 0, "counts must be whole numbers, zero or more. Correct them, or make them missing"))
+            rule = "counts must be whole numbers. For a rate, give the count and name exposure=; for an amount, use Tweedie"
             rules.append((not_counts(y), rule))
         if "exposure" in columns:
-            rules.append((columns["exposure"] <= 0, "the exposure must be positive. Correct or drop those rows"))
+            rules.append((columns["exposure"] < 0, "the exposure cannot be negative. Correct or drop those rows"))
+            if y is not None:
+                rule = "the exposure must be positive where the count is. Correct or drop those rows"
+                rules.append(((columns["exposure"] == 0) & (y > 0), rule))
         return rules
+
+    def uninformative(self, y: Floats, **columns: Floats) -> Bools:
+        return (y == 0) & (columns.get("exposure", 1.0) == 0)
 
     def doubt(self, y: Floats, **columns: Floats) -> str | None:
         return None if y.any() else ALL_ZERO
@@ -61,4 +74,7 @@ class CountsLikelihood(Likelihood):
         return list(self.columns) if with_offset else []
 
     def offset(self, **columns: Floats) -> Numbers:
-        return np.log(columns["exposure"]) if "exposure" in columns else 0.0
+        if "exposure" not in columns:
+            return 0.0
+        exposure = columns["exposure"]
+        return np.log(exposure, out=np.full(np.shape(exposure), LOG_ZERO), where=exposure > 0)

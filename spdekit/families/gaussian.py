@@ -80,6 +80,9 @@ class GaussianLikelihood(Likelihood):
             return [(columns["known_sd"] < 0, "known_sd cannot be negative")]
         return [(columns["known_sd"] <= 0, "with sigma=0, known_sd must be positive")]
 
+    def uninformative(self, y: Floats, **columns: Floats) -> Bools:
+        return np.full(len(y), columns.get("known_sd", 0.0) == np.inf)
+
     def exact_sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         result = np.empty((len(h), 3, len(y)))
         for sigma, row in zip(h, result, strict=True):

@@ -45,6 +45,7 @@ class Likelihood:
     quadratic = False  # the log density is quadratic in η, so one Newton step finds the mode
     heavy_tailed = False  # outliers have a curvature so negative that the engine must floor it
     discrete = False  # y takes whole numbers
+    can_vanish = False  # y is certain to be zero where η is -∞, as under an offset that is the log of zero
 
     def __init__(self, family: Family) -> None:
         self.family, self.name = family, type(family).__name__
@@ -175,6 +176,10 @@ class Likelihood:
         In prediction y is None, and only the columns in `roles` are given.
         """
         return []
+
+    def uninformative(self, y: Floats, **columns: Floats) -> Bools:
+        """The rows whose likelihood depends on no parameter, such as no successes in no trials. They are not fitted."""
+        return np.zeros(len(y), dtype=bool)
 
     def doubt(self, y: Floats, **columns: Floats) -> str | None:
         """For valid data that say next to nothing, such as all zeros: the rest of the sentence "The response ..."."""

@@ -103,6 +103,8 @@ class Tweedie(Family):
 
 
 class TweedieLikelihood(Likelihood):
+    can_vanish = True
+
     def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         return [] if y is None else [(y < 0, "the response cannot be negative. Correct it, or make it missing")]
 

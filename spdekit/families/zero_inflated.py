@@ -73,7 +73,7 @@ class ZeroInflatedPoisson(Counts):
 
 class ZeroInflatedPoissonLikelihood(CountsLikelihood):
     def mean_form(self, **given: Numbers) -> tuple[Numbers, Numbers]:
-        return np.log1p(-given["zero_prob"]), 1.0
+        return np.log1p(-given["zero_prob"]), super().mean_form(**given)[1]
 
     def exact_sensitivities(self, y: Floats, eta: Floats, h: Floats, columns: Mapping[str, Floats]) -> Floats:
         zero_prob = h[0]

@@ -200,7 +200,9 @@ def test_a_subclass_with_only_a_density_matches_the_built_in():
     [
         (F.Poisson(), [1, -1, 2], 1, "whole numbers"),
         (F.NegativeBinomial(), [1, 0.5, 2], 1, "whole numbers"),
-        (F.ZeroInflatedPoisson(exposure="n"), [1, 0, 2], [1, 0, 1], "exposure must be positive"),
+        (F.ZeroInflatedPoisson(exposure="n"), [1, 3, 0], [1, 0, 0], "exposure must be positive"),
+        (F.Poisson(exposure="n"), [1, 0, 2], [1, -1, 1], "exposure cannot be negative"),
+        (F.Binomial(trials="n"), [1, 1, 0], [2, 0, 0], "cannot exceed trials"),
         (F.Poisson(exposure="n"), [1, 0, 2], [1, np.nan, 1], "Fill it in"),
         (F.Binomial(), [1, 2, 0], 1, "trials="),
         (F.Binomial(trials="n"), [1, 4, 0], 3, "cannot exceed trials"),
