@@ -241,8 +241,10 @@ def make_folds(rows: Holdout, folds: Any, options: FoldOptions) -> list[Fold]:
     made = _folds_of_kind(rows, folds, kind, count, options)
     if not made:
         raise InputError("folds is empty. A generator can be used only once.")
-    if empty := [fold.label for fold in made if not len(fold.test)]:
-        raise InputError(f"Fold {listing(empty)} has no test row with a response. Leave it out.")
+    # A splitter such as LeaveOneOut also deals out the rows that are not fitted. A fold of only those scores nothing.
+    made = [fold for fold in made if len(fold.test)]
+    if not made:
+        raise InputError("The folds have no test row with a response.")
     if options.buffer is not None and kind != "future":
         made = _buffered(made, *_points(rows, options.coords), _length(options.buffer, "buffer"))
     if empty := [fold.label for fold in made if not len(fold.train)]:

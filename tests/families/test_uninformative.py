@@ -97,6 +97,13 @@ def test_cross_validation_scores_the_other_rows():
     assert_frame_equal(whole.predictions, rest.predictions, rtol=1e-9)
 
 
+def test_a_splitter_may_give_folds_of_only_such_rows():
+    splitter = pytest.importorskip("sklearn.model_selection").LeaveOneOut()
+    stated = sk.Model("y ~ 1", family=FAMILIES[3])
+    whole, rest = (sk.cross_validate(stated, data, folds=splitter) for data in (table()[:6], table()[1:6]))
+    assert_frame_equal(whole.predictions.drop(columns="fold"), rest.predictions.drop(columns="fold"))
+
+
 def test_a_stack_with_no_effort_in_some_rows():
     data, stated = table(), sk.Model("y ~ x + offset(log(n))", family="poisson")
     stack = sk.Stack(data={"y": data.y}, A=[1], effects=[{"x": data.x, "n": data.n}])
