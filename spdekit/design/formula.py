@@ -18,6 +18,7 @@ from spdekit.design.grammar import called
 from spdekit.errors import InputError
 
 MAX_PRODUCTS, MAX_POWER = 20_000, 20  # what the interactions of one formula may multiply out to
+_NO_BARS = "For a random intercept such as (1 | g), write u(g) and give effects={'u': sk.IID()}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,9 +138,10 @@ def _sides(text: object) -> tuple[str, formulaic.SimpleFormula]:
         _check_expansion(DefaultFormulaParser().get_ast(right))
         terms = formulaic.Formula(right)
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
-        raise InputError(f"Cannot read the formula {text!r}: {show_names(str(error).splitlines()[0])}") from None
+        cause, hint = show_names(str(error).splitlines()[0]), f" {_NO_BARS}" * ("|" in right)
+        raise InputError(f"Cannot read the formula {text!r}: {cause}{hint}") from None
     if not isinstance(terms, formulaic.SimpleFormula):
-        raise InputError(f"The formula {text!r} has several parts. For a random intercept, use sk.IID in effects=.")
+        raise InputError(f"The formula {text!r} has several parts. {_NO_BARS}")
     return show_names(left), terms
 
 

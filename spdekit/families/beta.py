@@ -79,8 +79,18 @@ class Beta(Family):
 
 class BetaLikelihood(Likelihood):
     def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
-        rule = "the response must lie strictly between 0 and 1. Divide percentages by 100; for counts, use Binomial"
-        return [] if y is None else [((y <= 0) | (y >= 1), rule)]
+        if y is None:
+            return []
+        rule = "the response must lie strictly between 0 and 1."
+        at_ends = (
+            f"{rule} For a share of a known total, use Binomial with trials=. Otherwise move all values slightly "
+            f"inwards, as in (y * {len(y) - 1} + 0.5) / {len(y)}"
+        )
+        return [
+            (y < 0, f"{rule} Correct it, or make it missing"),
+            (y > 1, f"{rule} Divide percentages by 100; for counts, use Binomial with trials="),
+            ((y == 0) | (y == 1), at_ends),
+        ]
 
     def doubt(self, y: Floats, **columns: Floats) -> str | None:
         return None if self.declared[0].fixed else constant(y, "precision")

@@ -60,13 +60,21 @@ class Binomial(Family):
         return BinomialLikelihood(self)
 
 
+def _not_binary(y: Floats) -> list[tuple[Bools, str]]:
+    rule = "the response must be 0 or 1."
+    return [
+        (y < 0, f"{rule} Code a failure as 0, and an unknown outcome as missing"),
+        (not_counts(y), f"{rule} For a proportion, give the count of successes and name trials=, or use Beta"),
+        (y > 1, f"{rule} For counts of successes, name the column of trials with trials="),
+    ]
+
+
 class BinomialLikelihood(Likelihood):
     discrete = can_vanish = True
 
     def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         if "trials" not in columns:
-            rule = "the response must be 0 or 1. For counts of successes, name the column of trials with trials="
-            return [] if y is None else [((y != 0) & (y != 1), rule)]
+            return [] if y is None else _not_binary(y)
         rules = [(not_counts(columns["trials"]), "trials must be whole numbers, zero or more")]
         if y is not None:
             rules.append((not_counts(y), "successes must be whole numbers, zero or more. Give counts, not proportions"))

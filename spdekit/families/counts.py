@@ -13,7 +13,7 @@ from spdekit.families.likelihood import Likelihood
 from spdekit.families.responses import ALL_ZERO, not_counts
 from spdekit.hyper import Hyperparameter
 
-# Stands for the log of a zero exposure. Its exponential is exactly zero, and unlike -∞ it can be subtracted from itself.
+# Stands for the log of a zero exposure. Its exponential is exactly zero, and unlike -∞ it gives no NaN in an sd.
 LOG_ZERO = -10_000.0
 
 
@@ -52,8 +52,8 @@ class CountsLikelihood(Likelihood):
         rules = []
         if y is not None:
             rules.append((y < 0, "counts must be whole numbers, zero or more. Correct them, or make them missing"))
-            rule = "counts must be whole numbers. For a rate, give the count and name exposure=; for an amount, use Tweedie"
-            rules.append((not_counts(y), rule))
+            remedy = "For a rate, give the count and name exposure=; for an amount, use Tweedie"
+            rules.append((not_counts(y), f"counts must be whole numbers. {remedy}"))
         if "exposure" in columns:
             rules.append((columns["exposure"] < 0, "the exposure cannot be negative. Correct or drop those rows"))
             if y is not None:

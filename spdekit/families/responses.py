@@ -14,7 +14,12 @@ def not_counts(values: Floats) -> Bools:
 
 def not_positive(y: Floats | None) -> list[tuple[Bools, str]]:
     """`Likelihood.invalid` for a family of positive amounts."""
-    return [] if y is None else [(y <= 0, "the response must be positive. For data with zeros, use Tweedie")]
+    if y is None:
+        return []
+    return [
+        (y < 0, "the response must be positive. Correct it, make it missing, or use Gaussian"),
+        (y == 0, "the response must be positive. For data with zeros, use Tweedie"),
+    ]
 
 
 def constant(y: Floats, parameter: str) -> str | None:

@@ -140,7 +140,8 @@ def as_weights(source: Any, name: str) -> Weights:
         return source
     if isinstance(source, str | os.PathLike):
         raise InputError(f"{name} is the name of a file. Read it with sk.read_graph first.")
-    if hasattr(source, "geom_type"):
+    first = source[0] if isinstance(source, list | tuple) and source else None
+    if hasattr(source, "geom_type") or hasattr(first, "geom_type"):
         raise InputError(f"{name} holds geometry. Find the neighbours with sk.Graph.from_polygons first.")
     if isinstance(source, pd.DataFrame):
         return _from_table(source, name)

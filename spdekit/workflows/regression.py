@@ -44,8 +44,8 @@ def _positions(data: pd.DataFrame, labels: pd.Index, area: str | None) -> Ints:
     if area is None:
         if len(data) != len(labels):
             raise InputError(
-                f"data has {len(data):,} rows, but weights has {len(labels):,} areas. Give each area one row, with a "
-                "missing response if it has none."
+                f"data has {len(data):,} rows, but weights has {len(labels):,} areas. Give each area one row, with its "
+                "covariates, and with a missing response if it has none."
             )
         named = not labels.equals(pd.RangeIndex(len(labels)))
         if named and not data.index.equals(labels) and set(data.index) == set(labels):
@@ -69,7 +69,8 @@ def _positions(data: pd.DataFrame, labels: pd.Index, area: str | None) -> Ints:
         raise InputError(f"{area!r} repeats the area {listing(labels[counts > 1])}. Give each area one row.")
     if not counts.all():
         raise InputError(
-            f"data has no row for the area {listing(labels[counts == 0])}. Add one with a missing response."
+            f"data has no row for the area {listing(labels[counts == 0])}. Add one with its covariates and a "
+            "missing response."
         )
     return positions
 

@@ -201,10 +201,10 @@ def _offsets(offset: Any, diameter: float, *, bounded: bool, two_zones: bool) ->
             "boundary."
         )
     least = 10 * RESOLUTION * (diameter + inner + outer)
-    if 0 < inner < least or 0 < outer < least:
+    if 0 < inner < least or 0 < outer < least:  # the advice allows for a single offset, of which a third is inner
         raise InputError(
             f"{option('offset')}={offset!r} makes an extension too thin for a region {diameter:.4g} across. Use 0 or "
-            f"at least {2 * least:.2g}, in the units of the coordinates; a negative {option('offset')} is a fraction "
+            f"at least {4 * least:.2g}, in the units of the coordinates; a negative {option('offset')} is a fraction "
             "of the diameter."
         )
     return inner, outer
