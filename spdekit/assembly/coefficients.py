@@ -74,6 +74,11 @@ def _stated(fixed: FixedPrior, names: Sequence[str]) -> tuple[Floats, Floats, Bo
     )
 
 
+def left_to_default(fixed: FixedPrior, names: Sequence[str]) -> list[str]:
+    """The coefficients for which the user stated no prior."""
+    return [name for name, default in zip(names, _stated(fixed, names)[2], strict=True) if default]
+
+
 def _triangle(X: Floats) -> Floats:
     """The square R of X = QR."""
     R = np.zeros((X.shape[1], X.shape[1]))

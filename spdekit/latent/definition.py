@@ -193,6 +193,11 @@ class Definition:
         """Whether the prior leaves the overall level free, so that the values sum to zero by default."""
         return False
 
+    @property
+    def sums_by_default(self) -> bool:
+        """Whether the prior has sums that are held at zero although the user did not ask for that."""
+        return self.intrinsic and self.constraint is None
+
     def prior(self, support: Support) -> Gmrf:
         """The prior under all its constraints, which is what gets fitted."""
         return self._constrained(support, self.intrinsic if self.constraint is None else bool(self.constraint))
@@ -227,6 +232,19 @@ class Definition:
     def description(self) -> str:
         """What a fit's summary calls the model."""
         return self.name
+
+    def choices(self, support: Support, *, under: Definition | None = None) -> list[str]:
+        """Sentences for a summary, on what the data or a default decided. Default priors are listed elsewhere.
+
+        If the model is the second factor of a Kronecker product, `under` is the first.
+        """
+        summed = under is None and self.sums_by_default
+        return [*support.choices(), *([self.zero_sum_words] if summed else [])]
+
+    @property
+    def zero_sum_words(self) -> str:
+        """A sentence that says what the default constraint holds at zero."""
+        return "Its values sum to zero."
 
     def stated(self) -> dict[str, object]:
         """The options that the model's repr shows, which are those that differ from their defaults."""

@@ -88,7 +88,8 @@ class KroneckerDefinition(Definition):
 
     def support(self, uses: Sequence[Arguments]) -> Support:
         halves = [Product.split(use) for use in uses]
-        return Product(self.main.support([half[0] for half in halves]), self.over.support([half[1] for half in halves]))
+        main, over = self.main.support([half[0] for half in halves]), self.over.support([half[1] for half in halves])
+        return Product(main, over).affordable()
 
     def levels(self, support: Any) -> Levels:
         return {"main": self.main.levels(support.main), "over": self.over.levels(support.over)}
@@ -136,6 +137,19 @@ class KroneckerDefinition(Definition):
     def description(self) -> str:
         """A product goes by its factors, since with ``replicate=`` the user never wrote Kronecker."""
         return f"{self.main.description} by {self.over.description}"
+
+    @property
+    def sums_by_default(self) -> bool:
+        return self.main.sums_by_default
+
+    def choices(self, support: Any, *, under: Definition | None = None) -> list[str]:
+        main, over = self.main.choices(support.main), self.over.choices(support.over, under=self.main)
+        return [
+            *([f"{self.main.description}, at each level of {self.over.description}:"] if main else []),
+            *(f"  {line}" for line in main),
+            *([f"{self.over.description}:"] if over else []),
+            *(f"  {line}" for line in over),
+        ]
 
     @property
     def _split(self) -> HyperSplit:

@@ -7,7 +7,11 @@ from collections.abc import Mapping
 import pandas as pd
 
 from spdekit.assembly.blueprint import SOLE
+from spdekit.assembly.coefficients import left_to_default
+from spdekit.assembly.specification import Specification
 from spdekit.common.display import brief
+from spdekit.errors import listing
+from spdekit.hyper import HyperSpace
 from spdekit.posterior.mixture import Posterior
 
 Report = list[str | pd.DataFrame]
@@ -46,6 +50,20 @@ def evidence(log_marginal_likelihood: float) -> Report:
     return ["", f"Log marginal likelihood: {log_marginal_likelihood:.2f}"]
 
 
+def _default_coefficients(specification: Specification) -> Report:
+    """The line that says which fixed effects have the default prior, if any has."""
+    names = specification.coefficients.names
+    chosen = left_to_default(specification.blueprint.fixed, names)
+    which = "all" if chosen == names else listing(chosen)
+    return [f"Default prior for {which}: vague, and centred on the level of the response."] if chosen else []
+
+
+def _default_hyperpriors(hyper: HyperSpace) -> Report:
+    """The line that says which hyperparameters have a default prior, if any has."""
+    chosen = [f"{owner}.{p.name}" for owner, own in hyper.owners.items() for p in own if p.value is None]
+    return [f"Default priors, chosen to suit the data, for {', '.join(chosen)}."] if chosen else []
+
+
 def describe(posterior: Posterior, fixed: pd.DataFrame, hyper: pd.DataFrame, level: float) -> Report:
     """The summary of a `Fit`, with its two tables."""
     specification, integral = posterior.specification, posterior.integral
@@ -57,7 +75,9 @@ def describe(posterior: Posterior, fixed: pd.DataFrame, hyper: pd.DataFrame, lev
         support = specification.design.supports[name]
         units = "".join(f", time in units of {unit}" for unit in support.time_units())
         lines.append(f"{name}: {definition.description} with {support.size:,} values{units}")
+        lines += [f"  {choice}" for choice in definition.choices(support)]
     lines += sections({f"Fixed effects ({100 * level:g}% intervals)": fixed})
+    lines += _default_coefficients(specification)
     lines += ["", f"Hyperparameters: {_METHODS[integral.method].format(len(integral.weights))}"]
     if integral.rough:
         lines.append(
@@ -66,4 +86,5 @@ def describe(posterior: Posterior, fixed: pd.DataFrame, hyper: pd.DataFrame, lev
     if len(hyper):
         priors = [brief(prior).removeprefix("scipy.stats.")[:40] for prior in specification.hyper.priors]
         lines.append(hyper.assign(prior=priors))
+        lines += _default_hyperpriors(specification.hyper)
     return [*lines, *fixed_at(specification.hyper.fixed), *evidence(integral.log_marginal_likelihood)]

@@ -9,7 +9,7 @@ from spdekit.graph import as_graph
 from spdekit.hyper import Hyperparameter, sigma_parameter
 from spdekit.latent.areal.base import GraphDefinition
 from spdekit.latent.base import BuiltIn, check_scale
-from spdekit.latent.definition import Context
+from spdekit.latent.definition import Context, Definition
 from spdekit.latent.precision.gmrf import Gmrf
 from spdekit.latent.supports.base import Support
 from spdekit.latent.supports.labels import Labels
@@ -32,6 +32,10 @@ class BesagDefinition(GraphDefinition):
 
     def zero_sum_field(self, support: Support) -> Gmrf:
         return self.laplacian.intrinsic(self.scaled, constrain=True)
+
+    def choices(self, support: Support, *, under: Definition | None = None) -> list[str]:
+        meaning = "the typical sd of an area" if self.scaled else "the sd of an area given one neighbour"
+        return [*super().choices(support, under=under), *([f"sigma is {meaning}."] if under is None else [])]
 
 
 class Besag(BuiltIn):

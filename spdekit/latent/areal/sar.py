@@ -114,6 +114,11 @@ class SARDefinition(Definition):
     def field(self, support: Support) -> Gmrf:
         return SarField(self.weights)
 
+    def choices(self, support: Support, *, under: Definition | None = None) -> list[str]:
+        sums, (low, high) = self.weights.W.sum(axis=1), self.weights.bounds
+        rows = "sum to one in each row" if np.allclose(sums[sums != 0], 1) else "are as given, not standardised"
+        return [f"Its weights {rows}, and rho lies between {low:.3g} and {high:.3g}."]
+
 
 class SAR(BuiltIn):
     """The simultaneous autoregression x = rho W x + noise, so that Q = (I - rho W)ᵀ(I - rho W) / sigma².

@@ -103,6 +103,12 @@ class ExchangeableDefinition(Definition):
     def field(self, support: Support) -> Gmrf:
         return Equicorrelated(support.size)
 
+    def choices(self, support: Support, *, under: Definition | None = None) -> list[str]:
+        said = super().choices(support, under=under)
+        if may_be_negative(self._rho(support)):
+            said.append(f"With these levels rho lies above {-1 / (support.size - 1):.3g}. No new one can be predicted.")
+        return said
+
     def _rho(self, support: Support) -> Hyperparameter:
         """rho, with the lower bound that keeps the correlation matrix of so many levels positive definite."""
         low = -1 / (support.size - 1)

@@ -103,6 +103,10 @@ class RW2DDefinition(Definition):
     def zero_sum_field(self, support: Support) -> Gmrf:
         return self._plate(self.variance if self.scaled else 1.0, constrain=True)
 
+    def choices(self, support: Support, *, under: Definition | None = None) -> list[str]:
+        scaling = ["sigma is the typical sd of a cell."] if self.scaled and under is None else []
+        return [*super().choices(support, under=under), *scaling, "Its two overall slopes have a flat prior."]
+
     def _plate(self, factor: float, constrain: bool) -> Structure:
         """The field whose structure matrix is `factor` times the bending energy of a thin plate."""
         cells = self.cells

@@ -50,12 +50,14 @@ class GenericDefinition(Definition):
         An indicator column for each connected component to which a constant can be added at no cost.
     spread : float
         The typical standard deviation of a value at sigma = 1.
+    scaled : bool
     """
 
     R: sp.csr_array
     null: sp.csc_array
     free_levels: sp.csc_array
     spread: float
+    scaled: bool
 
     def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         return (sigma_parameter(self.declared[0].value, context.scale / self.spread),)
@@ -72,6 +74,20 @@ class GenericDefinition(Definition):
     @property
     def intrinsic(self) -> bool:
         return self.free_levels.shape[1] > 0
+
+    @property
+    def zero_sum_words(self) -> str:
+        if (groups := self.free_levels.shape[1]) < 2:
+            return super().zero_sum_words
+        return f"Its values sum to zero within each of the {groups:,} connected groups that have a free level."
+
+    def choices(self, support: Support, *, under: Definition | None = None) -> list[str]:
+        said = super().choices(support, under=under)
+        if self.scaled:
+            said.append("Q is scaled, so that sigma is the typical sd of a value.")
+        if others := self.null.shape[1] - self.free_levels.shape[1]:
+            said.append(f"Its prior is flat in {others:,} direction{'s' * (others > 1)} besides any free level.")
+        return said
 
 
 class Generic(BuiltIn):
@@ -119,7 +135,7 @@ class Generic(BuiltIn):
         spread = 1.0 if scaled else float(np.exp(np.log(variances).mean() / 2))
         domain, parameters = _domain(values, Q.shape[0]), (sigma_parameter(sigma, 1.0),)
         super().__init__(
-            GenericDefinition(domain, parameters, constraint, constraints, R, null, free_levels(Q), spread)
+            GenericDefinition(domain, parameters, constraint, constraints, R, null, free_levels(Q), spread, scaled)
         )
 
 

@@ -19,6 +19,9 @@ from spdekit.mesh.times import as_dates
 if TYPE_CHECKING:
     import pyproj
 
+    from spdekit.latent.supports.knots import Knots
+    from spdekit.latent.supports.ordered import Ordered
+
 
 @dataclass(frozen=True, eq=False)
 class Arguments:
@@ -103,6 +106,13 @@ class Support:
         """Each factor of this support, fastest first, with the position in it of each of these latent `values`."""
         yield self, values
 
+    def strides(self) -> Iterator[tuple[Support, int]]:
+        """Each factor, fastest first, with how far apart its neighbouring levels are among the latent values."""
+        stride = 1
+        for factor, _ in self.factors(np.empty(0, dtype=np.int64)):
+            yield factor, stride
+            stride *= factor.size
+
     @property
     def layers(self) -> tuple[Support, ...]:
         """The supports over which a product repeats its `drawn` values, slowest first."""
@@ -121,6 +131,37 @@ class Support:
     def time_units(self) -> list[str]:
         """The units of time that were learnt from dates. A correlation or an unscaled sigma needs them to be read."""
         return []
+
+    @property
+    def learnt(self) -> bool:
+        """Whether the levels were taken from the data."""
+        return False
+
+    @property
+    def line(self) -> Ordered | None:
+        """The support itself, if its levels are times or values of a covariate."""
+        return None
+
+    @property
+    def knots(self) -> Knots | None:
+        """The support itself, if it interpolates between its levels."""
+        return None
+
+    def choices(self) -> list[str]:
+        """Sentences that tell the reader of a summary how the levels were chosen, and what follows from that."""
+        return []
+
+    def affordable(self, *, copies: int = 1, beside: int = 0) -> Support:
+        """This support, or `coarse` if it chose its own levels and those would cost too much.
+
+        `copies` is how often a product repeats it, and `beside` counts the latent values of the model's other effects.
+        """
+        return self
+
+    @property
+    def coarse(self) -> Support:
+        """The support with the fewest levels that it would choose for the same data."""
+        return self
 
     def same_as(self, other: Support) -> bool:
         """Whether the latent values of both stand for the same things."""
@@ -273,6 +314,15 @@ class Product(Support):
 
     def time_units(self) -> list[str]:
         return self.main.time_units() + self.over.time_units()
+
+    def affordable(self, *, copies: int = 1, beside: int = 0) -> Support:
+        over = self.over.affordable(copies=copies * self.main.size, beside=beside)
+        main = self.main.affordable(copies=copies * over.size, beside=beside)
+        return self if main is self.main and over is self.over else Product(main, over)
+
+    @property
+    def coarse(self) -> Support:
+        return Product(self.main.coarse, self.over.coarse)
 
     def same_as(self, other: Support) -> bool:
         if isinstance(other, Product):

@@ -113,6 +113,13 @@ class Labels(Support):
     def labels(self) -> pd.Index:
         return self.levels
 
+    @property
+    def learnt(self) -> bool:
+        return not self._by_position
+
+    def choices(self) -> list[str]:
+        return [f"Its levels are the {self.size:,} in the data."] if self.learnt else []
+
     def fitted(self) -> Ints:
         return np.arange(self._fitted)
 

@@ -19,28 +19,21 @@ from spdekit.latent.supports.labels import as_levels, given_support
 from spdekit.latent.supports.time_units import Clock, distinct
 
 MAX_NEW_TIMES = 10_000  # that one prediction may add to an autoregression
-MAX_STEPS_BEYOND = 1_000  # that a prediction may continue a random walk past either end
-
-# A walk has a knot at every step of the lattice that its data lie on, if that has at most MODEST_LATTICE knots, or up
-# to WELL_FILLED_LATTICE of which the data have at least half. Otherwise it has DEFAULT_KNOTS evenly spaced ones.
-MODEST_LATTICE = 1_000
-WELL_FILLED_LATTICE = 5_000
-DEFAULT_KNOTS = 100
 
 _Ordered = TypeVar("_Ordered", bound="Ordered")
 
 
-def _slack(times: Floats) -> float:
+def rounding(times: Floats) -> float:
     """The tolerance within which two times count as the same, since they may differ by rounding."""
     return float(1e-9 * np.ptp(times) / len(times) + 4 * np.finfo(float).eps * np.abs(times).max())
 
 
-def _lattice_steps(times: Floats, most: int) -> int | None:
+def lattice_steps(times: Floats, most: int) -> int | None:
     """The fewest equal steps from the first time to the last that land on every time; None unless under `most`."""
-    span = times[-1] - times[0]
+    span, least = times[-1] - times[0], np.diff(times).min()
     fractions = (times - times[0]) / span
     for parts in range(1, most):
-        steps = round(parts * span / np.diff(times).min())
+        steps = round(parts * span / least)
         if steps >= most:
             break
         if np.abs(fractions * steps - np.round(fractions * steps)).max() < 1e-6:
@@ -64,7 +57,7 @@ class Ordered(Support):
         The fitted levels as the user wrote them.
     cyclic : bool
     by_position : bool
-        ``index=`` and ``group=`` number the fitted levels instead of giving a time.
+        ``index=`` and ``group=`` number the fitted levels instead of giving a time. That is so if the user gave them.
     """
 
     clock: Clock
@@ -89,7 +82,7 @@ class Ordered(Support):
         times = clock.positions(names, "values")
         if not np.isfinite(times).all():
             raise InputError(f"values must be finite, but has {listing(names[~np.isfinite(times)])}.")
-        if (early := np.diff(times) <= _slack(times)).any():
+        if (early := np.diff(times) <= rounding(times)).any():
             raise InputError(f"values must increase, but does not at {listing(names[1:][early])}. Sort them.")
         return cls(clock, times, times, names, cyclic, True)
 
@@ -100,7 +93,7 @@ class Ordered(Support):
         names, what = first.append(others) if others else first, _described(uses[0])
         clock = Clock.of(names, what)
         times, which = np.unique(clock.positions(names, what), return_index=True)
-        apart = np.diff(times, prepend=-np.inf) > _slack(times)
+        apart = np.diff(times, prepend=-np.inf) > rounding(times)
         names = names[which[apart]].rename(uses[0].single().name)
         if names.dtype.kind == "f":
             names = pd.Index(clock.values(times[apart]), name=names.name)  # years are floats beside missing values
@@ -111,7 +104,7 @@ class Ordered(Support):
         """The step of the lattice that the fitted levels lie on, or else their median gap."""
         if len(self.known) < 2:
             return 1.0
-        steps = _lattice_steps(self.known, 10 * len(self.known))
+        steps = lattice_steps(self.known, 10 * len(self.known))
         return float(np.ptp(self.known) / steps if steps else np.median(np.diff(self.known)))
 
     @property
@@ -123,10 +116,33 @@ class Ordered(Support):
     def coverage(self) -> str:
         return f"{self.names[0]} to {self.names[-1]}"
 
+    @property
+    def learnt(self) -> bool:
+        return not self.by_position
+
+    @property
+    def line(self) -> Ordered:
+        return self
+
+    @property
+    def only_positive(self) -> bool:
+        """Whether the model has a correlation per unit of time, which cannot be negative."""
+        return False
+
+    def duration(self, time: float) -> str:
+        """A length of time in words."""
+        return f"{time:,.6g}" if self.clock.origin is None else self.clock.duration(time)
+
+    def choices(self) -> list[str]:
+        if not self.cyclic:
+            return []
+        source = "the data's span" if self.learnt else "the span of values="
+        return [f"It repeats with a period of {self.duration(self.period)}, which is {source} plus one step."]
+
     def labels(self) -> pd.Index:
         if self.size == len(self.known):
             return self.names
-        return _named(self.clock, self.times, self.fitted(), self.names)
+        return labelled(self.clock, self.times, self.fitted(), self.names)
 
     def fitted(self) -> Ints:
         return np.searchsorted(self.times, self.known)
@@ -154,7 +170,7 @@ class Ordered(Support):
     def _read(self, arguments: Arguments) -> Floats:
         """The time of each row, wrapped round if cyclic. One within rounding of a level becomes that level's."""
         codes, values = distinct(arguments.single())
-        t, slack = self.clock.positions(values, _described(arguments)), _slack(self.known)
+        t, slack = self.clock.positions(values, _described(arguments)), rounding(self.known)
         if self.cyclic:
             t = t - self.period * np.floor((t - self.known[0] + slack) / self.period)
         # The fitted levels come last, so that they win over a new level just beside one.
@@ -171,12 +187,21 @@ class Times(Ordered):
 
     whole: bool = False
 
+    @property
+    def only_positive(self) -> bool:
+        return not self.whole
+
+    def choices(self) -> list[str]:
+        levels = [f"It has a level at each of the {self.size:,} times in the data."] if self.learnt else []
+        sign = "may be negative, so only whole steps can be predicted" if self.whole else "cannot be negative"
+        return [*levels, f"rho is the correlation over a gap of {self.duration(1)}. It {sign}.", *super().choices()]
+
     def _rows(self, t: Floats, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
         at = np.searchsorted(self.times, t).clip(max=self.size - 1)
         unknown = self.times[at] != t
         if unknown.any() and not arguments.lenient:
             raise InputError(
-                f"{_offending(arguments, unknown)}, which is not among its levels {listing(self.names)}. Add it to "
+                f"{offending(arguments, unknown)}, which is not among its levels {listing(self.names)}. Add it to "
                 "values=, or leave values= out."
             )
         return indicators(np.where(unknown, -1, at), self.size)
@@ -185,7 +210,7 @@ class Times(Ordered):
         new = np.setdiff1d(t, self.times)
         if self.whole:
             new = self._on_whole_steps(new, t, arguments)
-        new = new[np.diff(new, prepend=-np.inf) > _slack(self.known)]
+        new = new[np.diff(new, prepend=-np.inf) > rounding(self.known)]
         if (count := self.size + len(new) - len(self.known)) > MAX_NEW_TIMES:
             raise InputError(
                 f"{_described(arguments)} has {count:,} times that the fit has not seen; the limit is "
@@ -196,62 +221,14 @@ class Times(Ordered):
     def _on_whole_steps(self, new: Floats, t: Floats, arguments: Arguments) -> Floats:
         """The `new` times, rounded to whole steps from the first fitted one. Any between steps is an error."""
         rounded = self.known[0] + np.round(new - self.known[0])
-        between = np.abs(new - rounded) > _slack(self.known)
+        between = np.abs(new - rounded) > rounding(self.known)
         if between.any():
             raise InputError(
-                f"{_offending(arguments, np.isin(t, new[between]))}, which is not a whole number of steps from "
+                f"{offending(arguments, np.isin(t, new[between]))}, which is not a whole number of steps from "
                 f"{self.names[0]}. A negative rho has no meaning there. Fit with a positive rho, such as "
                 "rho=scipy.stats.uniform()."
             )
         return rounded
-
-
-@dataclass(frozen=True, eq=False)
-class Knots(Ordered):
-    """Linear interpolation between levels, which go on in equal steps beyond the ends."""
-
-    def filled(self) -> Knots:
-        """The lattice that the levels lie on if that is small enough, and otherwise evenly spaced knots."""
-        if self.size < 2:
-            return self
-        steps = _lattice_steps(self.known, int(np.clip(2 * self.size, MODEST_LATTICE, WELL_FILLED_LATTICE)))
-        times = np.linspace(self.known[0], self.known[-1], steps + 1 if steps else DEFAULT_KNOTS)
-        if steps:
-            at = np.round((self.known - times[0]) / (times[1] - times[0])).astype(np.int64)
-            times[at] = self.known
-            names = _named(self.clock, times, at, self.names)
-        else:
-            names = pd.Index(self.clock.values(times), name=self.names.name)
-        return replace(self, times=times, known=times, names=names)
-
-    @property
-    def coverage(self) -> str:
-        return f"{super().coverage}, and in predictions {MAX_STEPS_BEYOND:,} steps beyond either end"
-
-    def _rows(self, t: Floats, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
-        knots = np.append(self.times, self.times[0] + self.period) if self.cyclic else self.times
-        inside = np.ones(len(t), dtype=bool) if self.cyclic else (t >= knots[0]) & (t <= knots[-1])
-        left = (np.searchsorted(knots, t[inside], side="right") - 1).clip(0, len(knots) - 2)
-        share = ((t[inside] - knots[left]) / np.diff(knots)[left]).clip(0, 1)
-        entries = (np.tile(np.flatnonzero(inside), 2), np.append(left, (left + 1) % self.size))
-        A = sp.csr_array((np.append(1 - share, share), entries), shape=(len(t), self.size))
-        A.eliminate_zeros()
-        return A, ~inside
-
-    def _needed(self, t: Floats, arguments: Arguments) -> Floats:
-        if self.cyclic:
-            return np.empty(0)
-        new, slack = [], _slack(self.known) / 2
-        for end, step in ((self.known[0], -self.step), (self.known[-1], self.step)):
-            steps = np.ceil((t - end) / step - slack / self.step)
-            far = steps > MAX_STEPS_BEYOND
-            if far.any() and not arguments.lenient:
-                raise InputError(
-                    f"{_offending(arguments, far)}, which is more than {MAX_STEPS_BEYOND:,} steps beyond its levels "
-                    f"{self.names[0]} to {self.names[-1]}. Check the units, or give values= with longer steps."
-                )
-            new.append(end + step * np.arange(1, steps[~far].max(initial=0) + 1))
-        return np.setdiff1d(np.concatenate(new), self.times)
 
 
 def ordered_support(kind: type[Ordered], values: Any, basis: Any, cyclic: object) -> tuple[Support | None, bool]:
@@ -272,7 +249,7 @@ def gaps_of(support: Support, cyclic: bool) -> Floats:
     return np.diff(np.append(support.times, support.times[0] + support.period) if cyclic else support.times)
 
 
-def _named(clock: Clock, times: Floats, at: Ints, names: pd.Index) -> pd.Index:
+def labelled(clock: Clock, times: Floats, at: Ints, names: pd.Index) -> pd.Index:
     """Labels for all times, which are the user's own `names` at the positions `at`."""
     if len(at) == len(times):
         return names
@@ -286,6 +263,6 @@ def _described(arguments: Arguments) -> str:
     return f"{arguments.single().name!r} in {arguments.term}"
 
 
-def _offending(arguments: Arguments, rows: Bools) -> str:
+def offending(arguments: Arguments, rows: Bools) -> str:
     column = arguments.single()[rows]
     return f"{_described(arguments)} has {listing(column.unique())} (rows {listing(column.index)})"

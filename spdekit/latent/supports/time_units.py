@@ -171,7 +171,7 @@ class Clock:
             whole = (positions % 1 == 0).all() and np.abs(positions).max() < 2**53
             numbers = (positions.astype(np.int64) if whole else positions).tolist()
             return [str(number) for number in numbers] if isinstance(self.example, str) else numbers
-        dates = [self._date(position * self.unit) for position in positions]
+        dates = [self.date(position) for position in positions]
         if isinstance(self.example, pd.Period):
             periods = [date.to_period(self.example.freq) for date in dates]
             return periods if len(set(periods)) == len(periods) else dates
@@ -185,19 +185,22 @@ class Clock:
     @property
     def unit_name(self) -> str | None:
         """The unit in words, such as "7 days"; None for plain numbers."""
-        if self.origin is None:
-            return None
+        return None if self.origin is None else self.duration(1)
+
+    def duration(self, count: float) -> str:
+        """So many units between dates in words: three units of a week are "21 days"."""
         units = {"day": _DAY, "hour": 3600 * _SECOND, "minute": 60 * _SECOND, "second": _SECOND, "microsecond": 1}
         units = {"year": 12, "month": 1} if self.days else units
-        name, count = next((name, self.unit // size) for name, size in units.items() if not self.unit % size)
-        return f"{count:,} {name}{'' if count == 1 else 's'}"
+        name, count = next((name, count * (self.unit // size)) for name, size in units.items() if not self.unit % size)
+        return f"{round(count, 2):,.15g} {name}{'' if count == 1 else 's'}"
 
     @property
     def _first_month(self) -> int:
         return 12 * self.origin.year + self.origin.month - 1
 
-    def _date(self, elapsed: float) -> Any:
-        """The date that is `elapsed` months after the origin if `days` is set, and else so many microseconds."""
+    def date(self, position: float) -> Any:
+        """The date at a position."""
+        elapsed = position * self.unit  # in months if `days` is set, and otherwise in microseconds
         zone = self.origin.tzinfo if self.wall or self.days else None
         start = self.origin if zone is None else self.origin.tz_localize(None)
         if self.days is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -17,7 +17,8 @@ from spdekit.latent.base import BuiltIn, check_scale
 from spdekit.latent.definition import Context, Definition
 from spdekit.latent.precision.gmrf import Gmrf, State
 from spdekit.latent.supports.base import Arguments, Support
-from spdekit.latent.supports.ordered import Knots, Ordered, gaps_of, ordered_support
+from spdekit.latent.supports.knots import Knots
+from spdekit.latent.supports.ordered import Ordered, gaps_of, ordered_support
 from spdekit.latent.temporal.increments import Increments
 from spdekit.linalg import Pattern
 from spdekit.linalg.conditioning import Constraints
@@ -89,7 +90,8 @@ class WalkDefinition(Definition):
     intrinsic = True
 
     def support(self, uses: Sequence[Arguments]) -> Support:
-        support = Knots.of(uses, self.cyclic).filled() if self.domain is None and uses else super().support(uses)
+        learning = self.domain is None and uses
+        support = Knots.of(uses, self.cyclic).filled(self.order) if learning else super().support(uses)
         name, fewest = self.name, 3 if self.cyclic else self.order + 1
         if support.size < fewest:
             raise InputError(
@@ -117,7 +119,7 @@ class WalkDefinition(Definition):
         return self._walk(support, weights=support.weights())
 
     def as_factor(self, support: Support, anchored: bool) -> Gmrf:
-        if not anchored or self.constraint or self.constraints is not None:
+        if not (anchored and self._unconstrained):
             return super().as_factor(support, anchored)
         # Each row of `start` gets a standard normal prior: the first fitted level, and for order 2 also the first
         # slope, as the change that it would make over all the fitted levels.
@@ -128,6 +130,25 @@ class WalkDefinition(Definition):
             t = support.known if isinstance(support, Ordered) else np.arange(support.size)
             start[1, [first, second]] = np.array([-1, 1]) * (t[-1] - t[0]) / (t[1] - t[0])
         return self._walk(support, start=sp.csr_array(start))
+
+    def choices(self, support: Support, *, under: Definition | None = None) -> list[str]:
+        said = super().choices(support, under=under)
+        sloping = self.order == 2 and not self.cyclic
+        if under is None:
+            change = f"the sd of its change in {'level' if self.order == 1 else 'slope'} over a gap of "
+            unit = "one knot" if support.line is None else support.line.duration(1)
+            said.append(f"sigma is {'its typical sd over the whole span' if self.scaled else change + unit}.")
+            return [*said, "Its overall slope has a flat prior."] if sloping else said
+        start = "starting level and slope" if sloping else "starting level"
+        if under.continuous and self._unconstrained:
+            said.append(f"The prior of its {start} is that of {under.description}.")
+        elif self._unconstrained:
+            said.append(f"The prior of its {start} is flat, so each level of {under.description} needs data.")
+        return said
+
+    @property
+    def _unconstrained(self) -> bool:
+        return not self.constraint and self.constraints is None
 
     def stated(self) -> dict[str, object]:
         return {"cyclic": True, **super().stated()} if self.cyclic else super().stated()
@@ -163,6 +184,8 @@ class _RandomWalk(BuiltIn):
     ) -> None:
         scaled = check_scale(scale)
         domain, cyclic = ordered_support(Knots, values, basis, cyclic)
+        if domain is not None and domain.knots is not None:
+            domain = replace(domain.knots, order=self._order)
         parameters = (sigma_parameter(sigma, 1.0),)
         super().__init__(WalkDefinition(domain, parameters, constraint, constraints, self._order, cyclic, scaled))
 
@@ -178,7 +201,7 @@ class RW1(_RandomWalk):
         With `scale`, the typical standard deviation of the effect; without, that of its change over one unit.
     values : increasing numbers or dates
         The levels, evenly spaced or not. By default the regular lattice that the data lie on, with its gaps filled
-        in, or 100 evenly spaced knots if there is no such lattice of modest size.
+        in. Without one, `RW1` takes the values in the data and `RW2` evenly spaced knots. A fit's summary says which.
     cyclic : bool
         The first level comes again one step after the last.
     basis : 1D mesh
