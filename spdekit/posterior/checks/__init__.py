@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from spdekit.common.notices import warn
-from spdekit.posterior.checks import approximation, meshes, parameters, separation
+from spdekit.posterior.checks import approximation, improper, knots, meshes, parameters, separation, sums, times
 from spdekit.posterior.checks.findings import Finding, Findings
+from spdekit.posterior.checks.improper import naming_improper
 from spdekit.posterior.mixture import Posterior
 
-__all__ = ["Finding", "Findings", "check", "warn_if_serious"]
+__all__ = ["Finding", "Findings", "check", "naming_improper", "warn_if_serious"]
 
 
 def check(posterior: Posterior) -> Findings:
     unbounded = [*separation.uninformative(posterior), *separation.fixed_effects(posterior)]
+    unbounded += improper.effects(posterior)
     found = [
         *approximation.integration(posterior),
         *unbounded,
         *separation.levels(posterior),
+        *knots.spacing(posterior),
+        *sums.held_at_zero(posterior),
+        *times.periods(posterior),
+        *times.alternation(posterior),
         *meshes.edges(posterior),
         *meshes.extents(posterior),
         *parameters.pure_noise(posterior),
@@ -28,7 +34,18 @@ def check(posterior: Posterior) -> Findings:
 
 def warn_if_serious(posterior: Posterior) -> None:
     """Runs after every fit, so it has only the checks that are cheap and can be serious."""
-    cheap = approximation.integration, separation.fixed_effects, separation.levels, meshes.edges, parameters.pure_noise
-    for finding in (finding for find in cheap for finding in find(posterior)):
+    found = [
+        *approximation.integration(posterior),
+        *separation.fixed_effects(posterior),
+        *improper.effects(posterior),
+        *separation.levels(posterior),
+        *knots.spacing(posterior, chosen_only=True),
+        *sums.held_at_zero(posterior, fewest=2),
+        *times.periods(posterior),
+        *times.alternation(posterior),
+        *meshes.edges(posterior),
+        *parameters.pure_noise(posterior),
+    ]
+    for finding in found:
         if finding.serious:
             warn(finding.kind, f"{finding.problem} {finding.remedy}")

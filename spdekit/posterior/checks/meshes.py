@@ -62,7 +62,7 @@ def fields(posterior: Posterior) -> Iterator[Field]:
     free = np.isin(np.arange(len(h)), specification.hyper.free)
     for name, definition in specification.definitions.items():
         support, slots = specification.design.supports[name], specification.hyper.slots[name]
-        on_mesh = any(factor.mesh is not None for factor, _ in support.factors(np.empty(0, dtype=np.int64)))
+        on_mesh = any(factor.mesh is not None for factor, _ in support.strides())
         if not on_mesh or not (used := reach(posterior, name).tocoo()).nnz:
             continue
         for own in definition.ranges(support, used.col, h[slots], free[slots]):

@@ -7,16 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import listing
 from spdekit.inference.problem import Problem
 from spdekit.posterior.checks.findings import Finding
+from spdekit.posterior.checks.naming import coefficient_names, row_names
 from spdekit.posterior.checks.typical import fitted_eta, reach, typical_hyper
 from spdekit.posterior.mixture import Posterior
 
 FIRM_SD = 2.0  # a prior that holds the separated rows' η within this has dealt with the separation
 FEWEST_ROWS = 10
-MANY_ROWS = 20
+MANY_MISSED = 20  # rows that would not be zero if an empty level were like the poorest of the others
 
 
 def sides(problem: Problem) -> Floats:
@@ -57,14 +59,24 @@ def _direction(X: Floats, side: Floats) -> Floats:
     return found.x / lengths if found.success else np.zeros(len(lengths))
 
 
-def _doubts(posterior: Posterior) -> dict[str, str]:
-    parts = posterior.specification.parts.items()
+def _doubts(specification: Specification) -> dict[str, str]:
+    parts = specification.parts.items()
     return {key: doubt for key, part in parts if (doubt := part.likelihood.doubt(part.y, **part.columns))}
+
+
+def informative_rows(specification: Specification) -> Bools:
+    """The rows that have trials or exposure, in responses of which their family has not warned already."""
+    problem, doubts = specification.problem, _doubts(specification)
+    informative = np.ones(len(problem.offset), dtype=bool)
+    for key, part in zip(specification.parts, problem.likelihoods, strict=True):
+        effort = part.columns.get("trials", 1.0) * part.columns.get("exposure", 1.0)
+        informative[part.rows] = (effort > 0) & (key not in doubts)
+    return informative
 
 
 def uninformative(posterior: Posterior) -> Iterator[Finding]:
     """What the families warned of when they first saw the data."""
-    for key, doubt in _doubts(posterior).items():
+    for key, doubt in _doubts(posterior.specification).items():
         response = posterior.specification.parts[key].formula.response.text
         remedy = "Check that this is the right column and the right rows."
         yield Finding("response", response, True, f"The response {response} {doubt}", remedy)
@@ -77,10 +89,7 @@ def fixed_effects(posterior: Posterior) -> Iterator[Finding]:
     if first == problem.n or not side.any():
         return
     A, _, eta = fitted_eta(posterior)
-    informative = np.ones(len(side), dtype=bool)
-    doubts = _doubts(posterior)
-    for key, part in zip(specification.parts, problem.likelihoods, strict=True):
-        informative[part.rows] = (part.columns.get("trials", 1.0) > 0) & (key not in doubts)
+    informative = informative_rows(specification)
     X, side = A[:, first:].toarray() * informative[:, None], side * informative
     if _overlap(X, side, problem.derivatives(eta, typical_hyper(posterior))[0]):
         return
@@ -92,39 +101,44 @@ def fixed_effects(posterior: Posterior) -> Iterator[Finding]:
     entries = posterior.system.pattern.find(*(axis.ravel() for axis in np.meshgrid(at, at)))
     covariance = (posterior.covariances[entries] @ posterior.weights).reshape(len(at), -1)
     loose = ((X[separated] @ covariance) * X[separated]).sum(axis=1).max() > FIRM_SD**2
-    names = _involved(posterior, X, b)
+    moving = coefficient_names(specification, X, b)
+    names = [name for name in moving if not name.endswith("Intercept")] or moving
     cause = "is zero" if (side[separated] < 0).all() else "is predicted perfectly"
     yield Finding(
         "separation",
         ", ".join(names),
         bool(loose),
         f"The response {cause} in all {separated.sum():,} rows that {listing(names)} can set apart "
-        f"({_rows(posterior, separated)}). With such separation the data bound the coefficients on one side only, and "
-        "their size comes from the prior.",
+        f"({row_names(specification, separated)}). With such separation the data bound the coefficients on one side "
+        "only, and their size comes from the prior. Under a flat one the posterior is improper.",
         "Merge or drop those levels, make the term a random effect, or state what is plausible with "
         "fixed=sk.priors.Normal(mean, sd).",
     )
 
 
-def _involved(posterior: Posterior, X: Floats, b: Floats) -> list[str]:
-    """The user's coefficients that move along b. The intercept counts only if it is alone."""
-    coefficients = posterior.specification.coefficients
-    sizes = np.abs(coefficients.T @ b) * np.abs(np.linalg.solve(coefficients.T.T, X.T)).max(axis=1)
-    names = [coefficients.names[k] for k in np.argsort(-sizes) if sizes[k] > 1e-6 * sizes.max()]
-    return [name for name in names if not name.endswith("Intercept")] or names
+def _missed(posterior: Posterior, name: str, member: sp.csr_array, zero: Bools) -> Floats:
+    """For each level, about how many of its rows would not be zero if it were like the poorest level that has any.
 
-
-def _rows(posterior: Posterior, chosen: Bools) -> str:
-    parts = zip(posterior.specification.parts.values(), posterior.problem.likelihoods, strict=True)
-    return "rows " + listing(row for part, own in parts for row in part.fitted.data.index[chosen[own.rows]])
+    The rows count by their exposure and by the other terms, so a level that is merely small misses few.
+    """
+    A, x, eta = fitted_eta(posterior)
+    columns = posterior.specification.design.slices[name]
+    others = eta - A[:, columns] @ x[columns]
+    effort, found = member @ np.exp(np.maximum(others - others.max(), -100)), member @ (~zero).astype(float)
+    rates = found[found > 0] / effort[found > 0]
+    return np.minimum(rates.min() * effort, member.sum(axis=1))
 
 
 def levels(posterior: Posterior) -> Iterator[Finding]:
-    """Levels of random effects with more zeros than chance explains. Their prior keeps them finite."""
-    zero = sides(posterior.problem) < 0
-    for name, support in posterior.specification.design.supports.items() if zero.any() else ():
+    """Levels of random effects with more zeros than chance explains. Their prior keeps them finite.
+
+    A stretch of zeros is natural along a curve or on a map. Among levels in no order it is serious if the empty ones
+    stand far apart from all others, since a normal distribution of the levels then suits neither kind.
+    """
+    zero, specification = sides(posterior.problem) < 0, posterior.specification
+    for name, support in specification.design.supports.items() if zero.any() else ():
         rows, values = reach(posterior, name).tocoo().coords
-        for factor, level in support.factors(values):
+        for k, (factor, level) in enumerate(support.factors(values)):
             if factor.mesh is not None:
                 continue
             member = sp.csr_array((np.ones(len(rows)), (level, rows)), shape=(factor.size, len(zero))).sign()
@@ -132,12 +146,15 @@ def levels(posterior: Posterior) -> Iterator[Finding]:
             chance = factor.size * zero[rows].mean() ** counts if len(rows) else counts
             empty = (counts >= FEWEST_ROWS) & (member @ zero.astype(float) == counts) & (chance < 0.05)
             if empty.any():
+                unordered = factor.named and (k > 0 or specification.definitions[name].graph is None)
+                apart = unordered and _missed(posterior, name, member, zero)[empty].max() >= MANY_MISSED
+                harm = ", and it inflates the effect's sigma" if apart else ", and its prior decides how low it goes"
                 yield Finding(
                     "zeros",
                     name,
-                    bool(counts[empty].max() >= MANY_ROWS),
+                    bool(apart),
                     f"The response is zero in every row at {listing(factor.labels()[empty])} of {name}. The data "
-                    "bound the effect there only from above, and it inflates the effect's sigma.",
+                    f"bound the effect there only from above{harm}.",
                     "If those zeros mean 'not surveyed', make them missing. Otherwise read the upper limits there, "
                     "not the means.",
                 )
