@@ -31,14 +31,16 @@ def has_flat_prior(block: PriorBlock) -> bool:
 class Candidates:
     """The directions Nc that meet the constraints, Bc = 0, and their moves Mc of η in the rows of the design `A`.
 
+    Unless `with_fixed`, the fixed effects stay where they are.
+
     Attributes
     ----------
     sizes : (n,)
         For each latent value of an effect, about how far a unit of it moves η.
     """
 
-    def __init__(self, problem: Problem, A: sp.csr_array) -> None:
-        self._n_fixed = problem.blocks[-1].field.pattern.n
+    def __init__(self, problem: Problem, A: sp.csr_array, with_fixed: bool = True) -> None:
+        self._n_fixed = problem.blocks[-1].field.pattern.n if with_fixed else 0
         self.sizes, parts = np.zeros(problem.n), []
         for block in filter(has_flat_prior, problem.blocks[:-1]):
             null, own = block.field.null, (A.indices >= block.columns.start) & (A.indices < block.columns.stop)

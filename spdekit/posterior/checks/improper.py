@@ -155,7 +155,9 @@ def _findings(specification: Specification, h: Floats) -> Iterator[tuple[Finding
         return Direction(specification, A, x, np.abs(x) * candidates.sizes)
 
     if finding := _without_data([direction(x) for x in candidates.unseen()]):
-        yield finding, True
+        # Some of those directions may need no fixed effect, and then not even a vague prior bounds them.
+        alone = Candidates(problem, A, with_fixed=False).unseen()
+        yield _without_data([direction(x) for x in alone]) or finding, True
     x = candidates.separating(side[informative]) if side[informative].any() else None
     if x is not None and not (one := direction(x)).firm:
         yield _one_sided(one, side, informative), bool(one.effects)
