@@ -23,7 +23,7 @@ from spdekit.inference.system import System
 from spdekit.latent.base import LatentModel
 from spdekit.latent.copy import Copy
 from spdekit.linalg import blas_threads
-from spdekit.posterior.checks import warn_if_serious
+from spdekit.posterior.checks import naming_improper, warn_if_serious
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.sampling.chains import as_dataset, check_size
 from spdekit.posterior.sampling.simulation import simulate
@@ -99,7 +99,8 @@ class Model:
                     f"{specification.hyper.size}. Use 'ccd'."
                 )
             evaluator = Evaluator(System(specification.problem, solver), threads, executor, bar.update)
-            integral, points = infer(evaluator, integrate, partial(bar.set_description_str, refresh=False))
+            with naming_improper(specification):
+                integral, points = infer(evaluator, integrate, partial(bar.set_description_str, refresh=False))
             posterior = Posterior(specification, evaluator.system, integral, points, threads)
         warn_if_serious(posterior)
         return Fit(posterior)
@@ -141,7 +142,8 @@ class Model:
             problem = specification.problem
             check_size(chains, draws, problem.n)
             evaluator = Evaluator(System(problem), thread_count(None))
-            integral, _ = infer(evaluator, "auto")
+            with naming_improper(specification):
+                integral, _ = infer(evaluator, "auto")
             peak = evaluator.first(integral.mode)
             thetas, x = np.empty((chains, draws, problem.hyper.size)), np.empty((chains, draws, problem.n))
             for k, rng in enumerate(as_generator(seed).spawn(chains)):

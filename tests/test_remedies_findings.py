@@ -35,10 +35,8 @@ def line(step, margin, **hyper):
 
 
 def refitted(found, refit, edge_after, offset_after):
-    """The findings after following both numbers. A better mesh moves the range, so the offset may take two steps."""
-    edge = number(found["mesh"], edge_after)
-    found = refit(edge, number(found["boundary"], offset_after))
-    return refit(edge, number(found["boundary"], offset_after)) if list(found) == ["boundary"] else found
+    """The findings after following both numbers."""
+    return refit(number(found["mesh"], edge_after), number(found["boundary"], offset_after))
 
 
 def test_knots_that_are_too_few_and_stop_too_soon():

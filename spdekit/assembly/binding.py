@@ -78,7 +78,8 @@ def _latents(blueprint: Blueprint, parts: Mapping[str, Part]) -> tuple[dict[str,
         for call in dict.fromkeys(call for call, _ in uses):
             _check_reach(call, [(t, usable) for (c, t), (_, usable, _) in zip(uses, found, strict=True) if c is call])
         supports[name] = definition_of(latents[name]).support([given for given, usable, _ in found if usable.any()])
-    return latents, supports
+    total = sum(support.size for support in supports.values())
+    return latents, {name: support.affordable(beside=total - support.size) for name, support in supports.items()}
 
 
 def _fitted_rows(design: Design, predictor: Predictor, part: Part) -> Rows:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ import pandas as pd
 
 from spdekit.assembly.binding import bind
 from spdekit.assembly.blueprint import SOLE, Blueprint
+from spdekit.assembly.parts import split
 from spdekit.assembly.specification import Specification
 from spdekit.common.notices import held_back
 from spdekit.design.stack import Stack
@@ -119,9 +121,19 @@ def _rebuild(stored: Archive, supplied: Mapping[str, type]) -> tuple[Specificati
     for name, effect in model.latents.items():
         if definition_of(effect).domain is not None and effect.size > len(result["means"]):
             raise Mismatch(f"the size of {name} ({effect.size:,}, of {len(result['means']):,} latent values in all)")
-    specification = resolved.restore(bind(model, data), decode(document["resolved"]))
-    posteriors.check(specification, result, decode(document["probes"]))
+    probes = decode(document["probes"])
+    specification = resolved.restore(_bound(model, data, probes), decode(document["resolved"]))
+    posteriors.check(specification, result, probes)
     return specification, result, decode(document["recipe"])
+
+
+def _bound(model: Blueprint, data: Any, probes: list[dict[str, Any]]) -> Specification:
+    """The model on its data. Some files count rows with no trials as observations, and their probes show it."""
+    whole = replace(model, fits_uninformative_rows=True)
+    saved = probes[0]["answers"]["predictor"] if probes else {}
+    with held_back():
+        parts = split(whole, data)
+    return bind(whole if all(len(saved.get(key, ())) == len(part.y) for key, part in parts.items()) else model, data)
 
 
 def _by_name(classes: Any) -> dict[str, type]:

@@ -71,6 +71,8 @@ def restore(today: Specification, stored: Mapping[str, Any]) -> Specification:
     _same("the owners of hyperparameters", list(today.hyper.owners), list(stored["hyperparameters"]))
     latents, supports = dict(today.latents), dict(today.design.supports)
     for name, levels in stored["levels"].items():
+        if _agree(definition_of(latents[name]).levels(supports[name].coarse), levels):
+            supports[name] = supports[name].coarse
         if not _agree(definition_of(latents[name]).levels(supports[name]), levels):
             latents[name] = _with_levels(latents[name], levels)
             supports[name] = definition_of(latents[name]).support(())

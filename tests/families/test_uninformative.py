@@ -74,6 +74,14 @@ def test_nothing_is_predicted_where_nothing_could_be_seen(fit, scale):
     assert totals.loc[False, "mean"] == pytest.approx(predicted["mean"].sum(), rel=0.02)
 
 
+def test_such_rows_need_no_usable_covariates():
+    data = table().assign(x=lambda d: d.x.mask(EMPTY), w=np.where(EMPTY, "empty", np.tile([*"aabb"], 15)))
+    stated = sk.Model("y ~ x + w", family=FAMILIES[0], fixed=sk.priors.Normal(0, 2))
+    predicted = stated.fit(data).predict()
+    assert (predicted[EMPTY] == 0).all(axis=None) and (stated.simulate(data, seed=0)["y"][EMPTY] == 0).all()
+    assert_frame_equal(predicted[~EMPTY], stated.fit(data[~EMPTY]).predict())
+
+
 def test_the_link_scale():
     counts, trials = (model(family).fit(table()) for family in FAMILIES[::3])
     empty, unit = table()[EMPTY], table()[EMPTY].assign(n=1)

@@ -105,10 +105,11 @@ def extents(posterior: Posterior) -> Iterator[Finding]:
                     f"The range of {field.name}, about {rounded(range_)}, is far beyond the extent of the data, "
                     f"{rounded(extent)}. The field acts as a trend, and the data cannot tell its range, its sigma and "
                     "the intercept apart. Predictions among the data are little affected.",
-                    "Add the trend as fixed terms, or fix the range. Check that its prior is in the mesh's units.",
+                    "Replace the field with fixed terms for the trend, or fix the range. Check that its prior is in "
+                    "the mesh's units.",
                 )
         elif (gaps := field.basis.boundary_distance(field.sites)) is not None and (near := gaps < ranges).any():
-            wanted = rounded(1.5 * ranges[near].max(), 2)
+            wanted = rounded(2 * ranges[near].max(), 2)  # a near boundary shortens the fitted range
             remedy = (
                 f"Refit on a mesh with an outer offset={wanted}, unless the boundary is a real one, such as a coast."
             )

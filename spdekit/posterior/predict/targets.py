@@ -183,9 +183,15 @@ class Target:
 
     def chunk(self, specification: Specification, positions: Ints, table: Table) -> Chunk:
         """The linear predictor for one of `tables`."""
-        rows = self._rows_of(specification.design, table)
         columns, faults = family_columns(self.likelihood, table.data, roles=self._roles)
-        rows = replace(rows, faults=rows.faults + faults)
+        zero = np.zeros(len(table), dtype=bool)
+        if self.scale != "link" and self.likelihood.can_vanish:
+            zero = self.likelihood.uninformative(np.zeros(len(table)), **columns)
+        if zero.any() and not zero.all():
+            # With no exposure or trials the answer is zero whatever the covariates are, so borrow another row's.
+            table = table.take(np.where(zero, np.argmin(zero), np.arange(len(table))))
+        rows = self._rows_of(specification.design, table)
+        rows = replace(rows, faults=[*(replace(fault, rows=fault.rows & ~zero) for fault in rows.faults), *faults])
         A, offset = specification.linear(rows)
         if not rows.usable.all():
             kept = np.flatnonzero(rows.usable)

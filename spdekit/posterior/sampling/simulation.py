@@ -51,6 +51,9 @@ class _Unobserved(Likelihood):
     def invalid(self, y: Floats | None, **columns: Floats) -> list[tuple[Bools, str]]:
         return self._real.invalid(None, **columns)
 
+    def uninformative(self, y: Floats, **columns: Floats) -> Bools:
+        return self._real.uninformative(y, **columns)
+
     def guess(self, y: Floats, **columns: Floats) -> Floats:
         return self._spread * np.cos(np.arange(len(y)))  # a fixed, irregular stand-in for random numbers
 
