@@ -15,12 +15,13 @@ from spdekit.errors import FitError, NotPositiveDefiniteError
 from spdekit.inference.approximation import Point, Sites
 from spdekit.inference.ep import Propagation
 from spdekit.inference.optimiser import Peak, spread
+from spdekit.inference.problem import Problem
 from spdekit.inference.system import System
 
 MOST_SLOPE = 0.5  # the move of θ, in posterior sds, that a tilt is trusted to make
 MOST_SHIFT = 0.1  # of the mean of an η or a latent value, in its sds
 MOST_STRETCH = 0.1  # of the log of its sd
-MOST_GAP = 2.0  # of the log marginal likelihood
+LEAST_GAP = 2.0  # an error in the log marginal likelihood below this decides no comparison of models
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +48,21 @@ class Discrepancy:
 
     @property
     def large(self) -> bool:
-        sizes = np.array([np.linalg.norm(self.slope), self.shift, self.stretch, abs(self.gap)])
-        return bool((sizes > [MOST_SLOPE, MOST_SHIFT, MOST_STRETCH, MOST_GAP]).any())
+        sizes = np.array([np.linalg.norm(self.slope), self.shift, self.stretch])
+        return bool((sizes > [MOST_SLOPE, MOST_SHIFT, MOST_STRETCH]).any())
+
+    @property
+    def lift(self) -> float:
+        """What to add to Laplace's log density.
+
+        A small gap is left, so that the marginal likelihood is the one that other programs report. From twice
+        `LEAST_GAP` it is closed in full, and in between in part, so that the result has no jump.
+        """
+        return float(np.sign(self.gap) * np.clip(2 * (abs(self.gap) - LEAST_GAP), 0, abs(self.gap)))
 
 
-def laplace_sites(system: System, h: Floats, mode: Floats) -> Sites:
-    """The sites of the Laplace approximation whose `mode` is given, as a start for EP."""
-    problem = system.problem
+def laplace_sites(problem: Problem, h: Floats, mode: Floats) -> Sites:
+    """The sites of the Laplace approximation whose `mode` is given."""
     eta = problem.design(h) @ mode + problem.offset
     derivatives = problem.derivatives(eta, h)
     if (floor := problem.floor(derivatives)) is not None:
@@ -64,7 +73,7 @@ def laplace_sites(system: System, h: Floats, mode: Floats) -> Sites:
 def discrepancy(system: System, peak: Peak, threads: int) -> Discrepancy | None:
     """None if EP fails."""
     laplace = peak.point
-    sites = laplace_sites(system, system.problem.hyper.natural(laplace.theta), laplace.mode)
+    sites = laplace_sites(system.problem, system.problem.hyper.natural(laplace.theta), laplace.mode)
     try:
         propagation = Propagation(system, laplace.theta, sites, gradient=True, threads=threads, tolerance=0.03)
         point = propagation.point(information=True)

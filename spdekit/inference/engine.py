@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-
-import numpy as np
+from dataclasses import replace
 
 from spdekit.inference.approximation import Point
 from spdekit.inference.discrepancy import discrepancy
@@ -18,16 +17,13 @@ def infer(evaluator: Evaluator, method: str, announce: Callable[[str], object] =
     system = evaluator.system
     announce("Finding the mode")
     peaks = find_peaks(evaluator, first_point(evaluator))
-    slopes = [np.zeros(system.problem.hyper.size)] * len(peaks)
-    if not system.problem.quadratic:
-        found = [discrepancy(system, peak, evaluator.threads) for peak in peaks]
-        if large := [one.point for one in found if one is not None and one.large]:
-            announce("Refining the approximation")
-            peaks = find_peaks(
-                evaluator, large[0], [p.point.theta for p in peaks if p.point.theta is not large[0].theta]
-            )
-            slopes = []
-        else:
-            slopes = [zero if one is None else one.slope for zero, one in zip(slopes, found, strict=True)]
+    found = {} if system.problem.quadratic else {p: discrepancy(system, p, evaluator.threads) for p in peaks}
+    errors = {peak: error for peak, error in found.items() if error is not None}
+    if poor := [peak for peak, error in errors.items() if error.large]:
+        announce("Refining the approximation")
+        others = [peak.point.theta for peak in peaks if peak is not poor[0]]
+        peaks, errors = find_peaks(evaluator, errors[poor[0]].point, others), {}
     announce("Integrating")
-    return integrate(evaluator, peaks, method, dict(zip(peaks, slopes, strict=False)))
+    integral, points = integrate(evaluator, peaks, method, {peak: error.slope for peak, error in errors.items()})
+    lift = next(iter(errors.values())).lift if errors else 0.0
+    return replace(integral, log_marginal_likelihood=integral.log_marginal_likelihood + lift), points

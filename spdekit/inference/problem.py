@@ -21,8 +21,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit.common.arrays import Floats
+from spdekit.common.arrays import Floats, Ints
 from spdekit.families.likelihood import Likelihood
+from spdekit.families.numerics.product_rule import product_nodes, product_peak
 from spdekit.hyper import HyperSpace
 from spdekit.hyper.parameter import by_name
 from spdekit.latent.loadings import Loadings
@@ -51,12 +52,30 @@ class LikelihoodBlock:
     columns: Mapping[str, Floats]
     slots: slice
 
-    def given(self, h: Floats) -> dict[str, Any]:
+    def given(self, h: Floats, rows: Ints | slice = slice(None)) -> dict[str, Any]:
         """The keyword arguments of the family's methods: its hyperparameters, and data columns such as trials."""
-        return {**by_name(self.likelihood.declared, h[self.slots]), **self.columns}
+        columns = {role: values[rows] for role, values in self.columns.items()}
+        return {**by_name(self.likelihood.declared, h[self.slots]), **columns}
+
+    def log_density(self, rows: Ints, eta: Floats, h: Floats) -> Floats:
+        """log p(y | η) for some of its observations, numbered from its first. They may repeat."""
+        return self.likelihood.log_density(self.y[rows], eta, **self.given(h, rows))
+
+    def quadrature(self, rows: Ints, mean: Floats, sd: Floats, h: Floats) -> tuple[Ints, Floats, Floats]:
+        """Nodes in η for each row's likelihood times a normal density. The result is laid out as by `product_nodes`."""
+
+        def derivatives(z: Floats, at: Ints) -> tuple[Floats, Floats]:
+            given = self.given(h, rows[at])
+            first, second, _ = self.likelihood.derivatives(self.y[rows[at]], mean[at] + sd[at] * z, **given)
+            return first * sd[at], second * sd[at] ** 2
+
+        peaks = product_peak(derivatives, (self._peaks[rows] - mean) / sd)
+        counts, z, spacing = product_nodes(*peaks, self.likelihood.link.bend / sd)
+        mean, sd = np.repeat(mean, counts), np.repeat(sd, counts)
+        return counts, mean + sd * z, spacing * sd
 
     @cached_property
-    def peaks(self) -> Floats:
+    def _peaks(self) -> Floats:
         """About where each observation's likelihood peaks or bends, as a function of its η."""
         return self.y if self.likelihood.heavy_tailed else self.likelihood.guess(self.y, **self.columns)
 

@@ -6,12 +6,10 @@ that η. The cavity times the true likelihood is the *tilted* distribution, whos
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from spdekit.common.arrays import Bools, Floats, Ints
-from spdekit.families.numerics.product_rule import Weighted, product_nodes, product_peak
+from spdekit.common.arrays import Bools, Floats
+from spdekit.families.numerics.product_rule import Weighted
 from spdekit.inference.problem import LikelihoodBlock
 
 LEAST_SHARE = 1e-5  # of η's precision that the cavity is taken to have, so that one that is flat has a mean and an sd
@@ -37,36 +35,19 @@ class Tilted:
         self._part, self._h = part, h
         self._suited: tuple[Floats, Floats] | None = None  # the means and variances for which the nodes were placed
 
-    def _arguments(self, rows: Ints) -> dict[str, Any]:
-        return self._part.given(self._h) | {role: values[rows] for role, values in self._part.columns.items()}
-
-    def _log_likelihoods(self, rows: Ints, eta: Floats) -> Floats:
-        return self._part.likelihood.log_density(self._part.y[rows], eta, **self._arguments(rows))
-
-    def _graded(self, rows: Ints, mean: Floats, sd: Floats) -> tuple[Ints, Floats, Floats]:
-        """Counts, nodes and log weights for rows whose cavities have these moments, however awkward the likelihood."""
-        likelihood, y = self._part.likelihood, self._part.y[rows]
-
-        def derivatives(z: Floats, at: Ints) -> tuple[Floats, Floats]:
-            first, second, _ = likelihood.derivatives(y[at], mean[at] + sd[at] * z, **self._arguments(rows[at]))
-            return first * sd[at], second * sd[at] ** 2
-
-        peaks = product_peak(derivatives, (self._part.peaks[rows] - mean) / sd)
-        counts, z, spacing = product_nodes(*peaks, likelihood.link.bend / sd)
-        at = np.repeat(np.arange(len(rows)), counts)
-        nodes = mean[at] + sd[at] * z
-        return counts, nodes, self._log_likelihoods(rows[at], nodes) + np.log(spacing * sd[at])
-
     def _place(self, eta: Floats, variance: Floats, first: Floats, second: Floats, precision: Floats) -> None:
         """Gauss-Hermite nodes on the marginal where the site is close to the likelihood, and graded ones elsewhere."""
         rows, sd = np.arange(len(eta)), np.sqrt(variance)[:, None]
         steps = sd * _NODES
         nodes = eta[:, None] + steps
-        values = self._log_likelihoods(np.repeat(rows, len(_NODES)), nodes.ravel()).reshape(nodes.shape)
+        values = self._part.log_density(np.repeat(rows, len(_NODES)), nodes.ravel(), self._h).reshape(nodes.shape)
         close = _is_close(values - steps * (first[:, None] + second[:, None] * steps / 2))
         rules = [(np.full(close.sum(), len(_NODES)), nodes[close], (values + _LOG_SPACINGS + np.log(sd))[close])]
         if len(far := rows[~close]):
-            rules.append(self._graded(far, eta[far] - first[far] / precision[far], precision[far] ** -0.5))
+            cavities = eta[far] - first[far] / precision[far], precision[far] ** -0.5
+            counts, nodes, spacing = self._part.quadrature(far, *cavities, self._h)
+            values = self._part.log_density(np.repeat(far, counts), nodes, self._h)
+            rules.append((counts, nodes, values + np.log(spacing)))
         self._counts, self._nodes, self._log_weights = (np.concatenate(axis, None) for axis in zip(*rules, strict=True))
         order = np.concatenate([rows[close], far])
         self._rows, self._back = np.repeat(order, self._counts), np.argsort(order)

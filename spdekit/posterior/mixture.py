@@ -108,14 +108,18 @@ class Posterior:
             return FixedSites(self.system, theta, self.sites[k], threads=self.threads)
         return Laplace(self.system, theta, self.modes[:, k].copy(), threads=self.threads)
 
+    def sites_at(self, k: int) -> Sites:
+        """What stands in for the likelihoods in the Gaussian at point k."""
+        return laplace_sites(self.problem, self.h[:, k], self.modes[:, k]) if self.sites is None else self.sites[k]
+
     @cached_property
     def propagated(self) -> Posterior:
         """The same mixture with components from expectation propagation, unless that is needless or fails."""
         if self.problem.quadratic or self.sites is not None:
             return self
-        starts = (laplace_sites(self.system, h, mode) for h, mode in zip(self.h.T, self.modes.T, strict=True))
+        jobs = [(theta, self.sites_at(k)) for k, theta in enumerate(self.integral.thetas)]
         with blas_threads(1):
-            found = Evaluator(self.system, self.threads).many(list(zip(self.integral.thetas, starts, strict=True)))
+            found = Evaluator(self.system, self.threads).many(jobs)
         points = [point for point in found if point is not None]
         if len(points) < len(found):
             return self

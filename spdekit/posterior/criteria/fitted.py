@@ -11,7 +11,7 @@ import pandas as pd
 from spdekit.assembly.blueprint import SOLE
 from spdekit.common.arrays import Ints
 from spdekit.inference.approximation import Sites
-from spdekit.linalg.scaled import ScaledMatrix
+from spdekit.inference.problem import LikelihoodBlock
 from spdekit.posterior.marginals.components import Components
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.observations.densities import Observed
@@ -24,6 +24,8 @@ class FittedRows:
 
     Attributes
     ----------
+    part, numbers
+        That likelihood, and the rows' numbers within it.
     eta : Components
         The marginals of their η.
     sites : Sites
@@ -33,7 +35,8 @@ class FittedRows:
 
     key: str
     observed: Observed
-    A: ScaledMatrix
+    part: LikelihoodBlock
+    numbers: Ints
     eta: Components
     sites: Sites
 
@@ -61,7 +64,7 @@ def fitted_rows(posterior: Posterior) -> Iterator[FittedRows]:
             columns = {role: values[own] for role, values in part.columns.items()}
             observed = Observed(part.likelihood, part.y[own], family_hyper(posterior, key), columns)
             eta = posterior.components(A, offset)
-            yield FittedRows(key, observed, A, eta, _sites(posterior, own + part.rows.start, observed, eta))
+            yield FittedRows(key, observed, part, own, eta, _sites(posterior, own + part.rows.start, observed, eta))
 
 
 def fitted_index(posterior: Posterior) -> pd.Index:

@@ -12,10 +12,9 @@ from spdekit.errors import InputError
 from spdekit.hyper.parameter import by_name
 from spdekit.linalg.scaled import ScaledMatrix
 from spdekit.posterior.criteria.cavity import cavities
-from spdekit.posterior.criteria.fitted import FittedRows, fitted_rows
+from spdekit.posterior.criteria.fitted import fitted_rows
 from spdekit.posterior.marginals.components import normal_rule, skewed, skewed_slope, unskewed
 from spdekit.posterior.mixture import Posterior
-from spdekit.posterior.observations.densities import log_density_moments, tilted_log_density_moments
 
 
 def effective_parameters(posterior: Posterior) -> float:
@@ -24,35 +23,24 @@ def effective_parameters(posterior: Posterior) -> float:
     return float(sum(trace @ posterior.weights for trace in traces))
 
 
-def _moments(posterior: Posterior, rows: FittedRows) -> Floats:
-    """Those of `log_density_moments`.
-
-    They depend on the tail of η in which the row's own likelihood vanishes, and a nearly normal marginal has too much
-    there. So unless the likelihood is normal too, η is taken as its cavity times that likelihood.
-    """
-    if rows.observed.likelihood.quadratic:
-        return log_density_moments(rows.observed, rows.eta)
-    return tilted_log_density_moments(rows.observed, cavities(posterior, rows)[0])
-
-
 def dic(posterior: Posterior) -> float:
     """Twice the mean deviance, less the deviance at the mean of η and the mode of θ."""
-    posterior, hyper, total = posterior.propagated, posterior.specification.hyper, 0.0
+    hyper, total = posterior.specification.hyper, 0.0
     h = hyper.natural(posterior.integral.mode)
-    for rows in fitted_rows(posterior):
+    for rows, cavity in cavities(posterior):
         observed, given = rows.observed, by_name(hyper.owners[rows.key], h[hyper.slots[rows.key]])
         plugged = observed.likelihood.log_density(observed.y, rows.eta.moments()[0], **given, **observed.columns)
-        total += np.sum(2 * plugged - 4 * _moments(posterior, rows)[1] @ posterior.weights)
+        total += np.sum(2 * plugged - 4 * cavity.mean_log_density @ posterior.weights)
     return float(total)
 
 
 def waic(posterior: Posterior) -> float:
     """-2 Σᵢ (log E p(yᵢ | ηᵢ, θ) - var log p(yᵢ | ηᵢ, θ))."""
-    posterior, weights, total = posterior.propagated, posterior.weights, 0.0
-    for rows in fitted_rows(posterior):
-        log_means, means, variances = _moments(posterior, rows)
+    weights, total = posterior.weights, 0.0
+    for _, cavity in cavities(posterior):
+        means, variances = cavity.mean_log_density, cavity.log_density_variance
         penalty = (variances + (means - (means @ weights)[:, None]) ** 2) @ weights
-        total += np.sum(logsumexp(log_means + np.log(weights), axis=1) - penalty)
+        total += np.sum(logsumexp(cavity.log_mean_density + np.log(weights), axis=1) - penalty)
     return float(-2 * total)
 
 

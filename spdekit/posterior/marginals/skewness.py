@@ -37,6 +37,12 @@ def _crossed(factor: Conditioned, A: sp.csr_array, threads: int) -> Floats:
     return result
 
 
+def sparse_members(A: sp.csr_array) -> sp.csr_array:
+    """An (n, m) matrix of the observations that rest on each latent value, for the values that have only a few."""
+    sparse = np.bincount(A.indices, minlength=A.shape[1]) <= MAX_NEIGHBOURS
+    return sp.csr_array((abs(A) @ sp.diags_array(sparse.astype(float))).T)
+
+
 @kernel(fastmath={"reassoc", "contract"})
 def _cubed_sums(indptr: Ints, indices: Ints, data: Floats, crossed: Floats, third: Floats) -> Floats:
     """For each sparse row a, the sum over observations of `third` × (aᵀ `crossed`)³."""
@@ -71,8 +77,7 @@ class ThirdCumulant:
             return
         self._A, self._pattern, self._covariance = A, gaussian.system.pattern, factor.inverse()[:, None]
         self._variances = self._quadratic(A)[0]
-        sparse = np.bincount(A.indices, minlength=n) <= MAX_NEIGHBOURS
-        self._touched = sp.csr_array((abs(A) @ sp.diags_array(sparse.astype(float))).T)
+        self._touched = sparse_members(A)
 
     def _quadratic(self, rows: sp.csr_array) -> tuple[Floats, Bools]:
         variances, lacking = row_quadratics(self._pattern, self._covariance, rows)

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.numerics.product_rule import REACH, Weighted, product_nodes, product_peak
-from spdekit.posterior.marginals.components import Components, normal_rule, skewed, skewed_slope
+from spdekit.posterior.marginals.components import Components, skewed, skewed_slope
 from spdekit.posterior.observations.given import given_at
 from spdekit.posterior.observations.quadrature import steep_rule, steepest
 
@@ -71,8 +71,8 @@ def _blocks(eta: Components) -> Iterator[tuple[Ints, Ints]]:
         yield np.divmod(np.arange(start, min(start + BLOCK, eta.means.size)), len(eta.weights))
 
 
-def _product(observed: Observed, eta: Components, rows: Ints, ks: Ints, guess: Floats) -> tuple[Weighted, Floats]:
-    """p(y | η) p(η) on quadrature nodes, and log p(y | η) there, for each pair of a row and a component `ks`."""
+def _integrated(observed: Observed, eta: Components, rows: Ints, ks: Ints, guess: Floats) -> Floats:
+    """log ∫ p(y | η) p(η) dη for each pair of a row and a component `ks`."""
     mean, sd, bend = eta.means[rows, ks], eta.sds[rows, ks], eta.bends[rows]
 
     def derivatives(z: Floats, at: Ints) -> tuple[Floats, Floats]:
@@ -86,7 +86,7 @@ def _product(observed: Observed, eta: Components, rows: Ints, ks: Ints, guess: F
     counts, z, spacing = product_nodes(*product_peak(derivatives, (guess[rows] - mean) / sd), widest)
     at = np.repeat(np.arange(len(rows)), counts)
     values = observed.log_density(mean[at] + sd[at] * skewed(z, bend[at]), rows[at], ks[at])
-    return Weighted(counts, values - z**2 / 2 + np.log(spacing / np.sqrt(2 * np.pi))), values
+    return Weighted(counts, values - z**2 / 2 + np.log(spacing / np.sqrt(2 * np.pi))).log_totals
 
 
 def log_predictive(observed: Observed, eta: Components) -> Floats:
@@ -98,7 +98,7 @@ def log_predictive(observed: Observed, eta: Components) -> Floats:
             return -((y - eta.means) ** 2 / variance + np.log(2 * np.pi * variance)) / 2 + jacobian
         result, guess = np.empty(eta.means.shape), observed.guess()
         for rows, ks in _blocks(eta):
-            result[rows, ks] = _product(observed, eta, rows, ks, guess)[0].log_totals
+            result[rows, ks] = _integrated(observed, eta, rows, ks, guess)
         return result
 
 
@@ -126,25 +126,14 @@ def probability_below(observed: Observed, eta: Components, atoms: Bools) -> Floa
         return result
 
 
-def log_density_moments(observed: Observed, eta: Components) -> Floats:
-    """Three summaries of p(y | η), of shape (3, r, K): the log of its mean, and the mean and variance of its log."""
-    z, weights = _EXACT_FOR_QUARTICS if observed.likelihood.quadratic and not eta.bends.any() else normal_rule(0.5, 12)
-    result = np.array([log_predictive(observed, eta)] * 3)
+def log_density_moments(observed: Observed, eta: Components) -> tuple[Floats, Floats]:
+    """The mean and the variance of log p(y | η), where that is quadratic in η and η is normal."""
+    z, weights = _EXACT_FOR_QUARTICS
+    means, variances = np.empty((2, *eta.means.shape))
     for rows, ks in _blocks(eta):
-        nodes = eta.means[rows, ks, None] + eta.sds[rows, ks, None] * skewed(z, eta.bends[rows, None])
-        values = observed.log_density(nodes, rows[:, None], ks[:, None])
-        mean = values @ weights
-        result[1:, rows, ks] = mean, (values - mean[:, None]) ** 2 @ weights
-    return result
-
-
-def tilted_log_density_moments(observed: Observed, cavity: Components) -> Floats:
-    """The same three summaries, where the distribution of η is proportional to `cavity` times p(y | η) itself."""
-    result, guess = np.empty((3, *cavity.means.shape)), observed.guess()
-    with np.errstate(all="ignore"):
-        for rows, ks in _blocks(cavity):
-            tilted, values = _product(observed, cavity, rows, ks, guess)
-            mean = tilted.mean(values)
-            centred = values - mean[tilted.owners]
-            result[:, rows, ks] = mean + np.log(tilted.mean(np.exp(centred))), mean, tilted.mean(centred**2)
-    return result
+        values = observed.log_density(
+            eta.means[rows, ks, None] + eta.sds[rows, ks, None] * z, rows[:, None], ks[:, None]
+        )
+        means[rows, ks] = mean = values @ weights
+        variances[rows, ks] = (values - mean[:, None]) ** 2 @ weights
+    return means, variances
