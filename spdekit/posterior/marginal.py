@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from spdekit.common.arrays import Floats
 from spdekit.errors import InputError
+from spdekit.posterior.far_tails import USUAL, in_far_tail, warn_of_far_tail
 from spdekit.posterior.marginals.components import Components, probabilities
 
 if TYPE_CHECKING:
@@ -69,12 +70,14 @@ class Marginal:
         return np.interp(ndtri(q), SCORES, self._x)
 
     def mean(self) -> float:
-        """The posterior mean."""
+        """The posterior mean, with a warning if a far tail drives it."""
+        if has_far_tail(self):
+            warn_of_far_tail(f"For {self.name}")
         return float(_WEIGHTS @ self._x)
 
     def std(self) -> float:
         """The posterior standard deviation."""
-        return float(np.sqrt(_WEIGHTS @ (self._x - self.mean()) ** 2))
+        return float(np.sqrt(_WEIGHTS @ (self._x - _WEIGHTS @ self._x) ** 2))
 
     def hpd(self, level: float = 0.95) -> tuple[float, float]:
         """The shortest interval with this probability."""
@@ -109,6 +112,12 @@ class Marginal:
     def __repr__(self) -> str:
         lower, median, upper = self.ppf(probabilities(0.95))
         return f"Marginal({self.name}: median {median:.4g}, 95% from {lower:.4g} to {upper:.4g})"
+
+
+def has_far_tail(marginal: Marginal) -> bool:
+    """Whether a far tail drives its mean."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(in_far_tail(_WEIGHTS @ marginal._x, marginal.std(), np.ptp(marginal.ppf(USUAL))))
 
 
 def mixed(marginals: Sequence[Marginal], weights: Floats, period: float | None = None) -> Marginal:

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from spdekit.common.display import page
+from spdekit.common.notices import held_back
 from spdekit.errors import InputError, listing
-from spdekit.posterior.marginal import Marginal
+from spdekit.posterior.far_tails import FAR_TAIL, far_tail_message
+from spdekit.posterior.marginal import Marginal, has_far_tail
 from spdekit.posterior.marginals.tables import marginals_table
 from spdekit.results.report import Report, as_text
 
@@ -40,7 +42,13 @@ class Estimates(ABC):
         """The lines and tables of the summary."""
 
     def hyper_table(self, level: float) -> pd.DataFrame:
-        return marginals_table(self.hyper, level)
+        with held_back(FAR_TAIL):  # the table is read for its quantiles too, and `full_report` names such rows
+            return marginals_table(self.hyper, level)
+
+    def full_report(self, level: float) -> Report:
+        """`report`, with a note on hyperparameters whose mean says little."""
+        far = [name for name, marginal in self.hyper.items() if has_far_tail(marginal)]
+        return [*self.report(level), *([far_tail_message(f"For {listing(far)}")] if far else [])]
 
 
 class Result:
@@ -68,7 +76,7 @@ class Result:
 
     def summary(self, *, level: float = 0.95) -> str:
         """The model, its fixed effects and its hyperparameters, as text."""
-        return as_text(self._estimates.report(level))
+        return as_text(self._estimates.full_report(level))
 
     def save(self, path: FilePath) -> None:
         """Not available: the file format holds a single `Fit`."""
@@ -80,7 +88,7 @@ class Result:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return page(self._estimates.report(0.95))
+        return page(self._estimates.full_report(0.95))
 
 
 class Effects(Mapping[str, pd.DataFrame]):

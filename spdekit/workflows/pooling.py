@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -64,15 +65,17 @@ class _InStep(Target):
         return super().tables(self._rows)
 
 
-def _predicted(posterior: Posterior, target: Target, chunk: Chunk, eta: Components, probs: Floats) -> Member:
-    if target.scale == "link":
+def _predicted(
+    posterior: Posterior, target: Target, chunk: Chunk, eta: Components, scale: str, probs: Floats
+) -> Member:
+    if scale == "link":
         return member(LinkedMean(eta), probs)
     likelihood, hyper = target.likelihood, prediction.family_hyper(posterior, target.key)
-    if target.scale == "response":
+    if scale == "response":
         return member(mean_of(likelihood, eta, hyper, chunk.columns), probs)
     if likelihood.has_normal_noise and not eta.bends.any():
         return member(with_normal_noise(likelihood, eta, hyper, chunk.columns)[0], probs)
-    predictive = Predictive(likelihood, eta, hyper, chunk.columns, 3.3 + max(ndtri(probs[-1]), 2))
+    predictive = Predictive(likelihood, eta, hyper, chunk.columns, 3.3 + max(ndtri(probs.max()), 2))
     return Member(observation_summary(likelihood, eta, hyper, chunk.columns, probs), predictive.cdf)
 
 
@@ -87,20 +90,26 @@ def predict(
     # Each generator would warn of unpredicted rows at its end. None is run that far, and one warning is given below.
     streams = [prediction.marginals(*pair) for pair in zip(posteriors, targets, strict=True)]
     first, tallies = targets[0], [Tally() for _ in targets]
-    whole = first.scale == "observation" and first.likelihood.discrete
-    result, answered = np.full((len(COLUMNS), first.size), np.nan), np.zeros(len(targets))
+    result, answered, n_far = np.full((len(COLUMNS), first.size), np.nan), np.zeros(len(targets)), 0
+
+    def pooled(answers: Sequence[tuple[Chunk, Components]], common: Ints, scale: str, probs: Floats) -> Floats:
+        members = [
+            _predicted(posterior, target, chunk, eta, scale, probs).take(np.searchsorted(chunk.positions, common))
+            for posterior, target, (chunk, eta) in zip(posteriors, targets, answers, strict=True)
+        ]
+        return pool(members, weights, probs, scale == "observation" and first.likelihood.discrete)
+
     for _ in range(0, first.size, rows):
         answers = [next(stream) for stream in streams]
         positions = np.concatenate([chunk.positions for chunk, _ in answers])
         positions, counts = np.unique(positions, return_counts=True)
-        common, members = positions[counts == len(answers)], []
-        for k, (chunk, eta) in enumerate(answers):
+        common = positions[counts == len(answers)]
+        for k, (chunk, _) in enumerate(answers):
             tallies[k].add(chunk)
             answered[k] += len(chunk.positions)
-            own = _predicted(posteriors[k], targets[k], chunk, eta, probs)
-            members.append(own.take(np.searchsorted(chunk.positions, common)))
-        result[:, common] = pool(members, weights, probs, whole).T
+        summary, far = prediction.judged_rows(partial(pooled, answers, common), first, probs)
+        result[:, common], n_far = summary.T, n_far + int(far.sum())
     tallies[int(np.argmin(answered))].warn()
-    prediction.warn_if_wild(result, first, level)
+    prediction.warn_of_far_rows(n_far, first)
     attrs = {"source": "spdekit", "response": first.predictor.formula.response.text, "scale": first.scale}
     return first.wrap(dict(zip(COLUMNS, result, strict=True)), {**attrs, "level": level, "models": len(posteriors)})

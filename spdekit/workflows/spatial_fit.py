@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from spdekit.common.arrays import Floats
 from spdekit.common.names import match_term
 from spdekit.errors import InputError, listing
 from spdekit.linalg import blas_threads
+from spdekit.posterior.far_tails import judged, warn_of_far_tail
 from spdekit.posterior.marginal import Marginal, marginal_of
 from spdekit.posterior.marginals.components import Components, probabilities
 from spdekit.posterior.marginals.tables import components_table, summary_table
@@ -109,12 +111,17 @@ class SpatialFit(Result):
         probs, equation = probabilities(level), self._equation
         if not equation.slopes:
             raise InputError("The model has no covariate, so there are no impacts.")
+
+        def summarise(probs: Floats) -> Floats:
+            if not equation.probit:
+                return linear_impacts(self._regression.joint, equation).summary(probs)
+            draws = probit_impacts(self._regression.joint, equation)
+            return np.column_stack([draws.mean(axis=1), draws.std(axis=1), *np.quantile(draws, probs, axis=1)])
+
         with blas_threads(1):
-            if equation.probit:
-                draws = probit_impacts(self._regression.joint, equation)
-                summary = np.column_stack([draws.mean(axis=1), draws.std(axis=1), *np.quantile(draws, probs, axis=1)])
-            else:
-                summary = linear_impacts(self._regression.joint, equation).summary(probs)
+            summary, far = judged(summarise, probs)
         terms = [equation.prior.names[k] for k in equation.slopes]
         index = pd.MultiIndex.from_product([IMPACTS, terms], names=["impact", "term"])
+        if far.any():
+            warn_of_far_tail(f"For the impacts {listing(index[far])}")
         return summary_table(summary + 0.0, index)

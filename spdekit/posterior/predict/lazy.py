@@ -24,6 +24,7 @@ from spdekit.errors import SpdekitWarning
 from spdekit.geo.axes import is_raster
 from spdekit.io.rasters.table import RasterTable
 from spdekit.linalg.products import pairs
+from spdekit.posterior.far_tails import FAR_TAIL, far_tail_message
 from spdekit.posterior.marginals.components import COLUMNS, probabilities
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.predict import prediction
@@ -136,11 +137,11 @@ def _predict_chunk(job: Job, *arrays: Floats) -> Floats:
     parts = zip(job.lazy.items(), arrays[len(dims) :], strict=True)
     cells = job.window(cuts, {name: xr.Variable(own, values, attrs) for (name, (own, attrs)), values in parts})
     target, tally = job.target.on_window(cells), Tally()
-    result = prediction.summaries(job.posterior, target, job.level, tally)
+    result, n_far = prediction.summaries(job.posterior, target, job.level, tally)
     for cause, remedy in tally.causes:
         job.warn_once("unpredicted", f"Some results are NaN. {cause} in some cells. {remedy}")
-    if prediction.count_wild(result, target, job.level):
-        job.warn_once("far_tail", f"In some cells {prediction.WILD}")
+    if n_far:
+        job.warn_once(FAR_TAIL, far_tail_message("In some cells", prediction.other_scale(target)))
     return result.reshape(len(COLUMNS), *cells.shape)
 
 

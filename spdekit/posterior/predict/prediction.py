@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from spdekit.common.arrays import Floats
-from spdekit.common.notices import warn
+from spdekit.common.arrays import Bools, Floats
+from spdekit.common.options import worded
 from spdekit.hyper.parameter import by_name
 from spdekit.linalg import blas_threads
 from spdekit.linalg.products import pairs
+from spdekit.posterior.far_tails import USUAL, judged, warn_of_far_tail
 from spdekit.posterior.marginals.components import COLUMNS, Components, probabilities
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.observations.means import mean_of
@@ -23,19 +25,19 @@ if TYPE_CHECKING:
     import xarray as xr
 
 WIDEST_ROW = 64  # a wider row, such as an area average, would make the factor dense, so it is solved for
-WILD = (
-    "the mean and sd come from a far tail, where they may not even be finite, as the data say so little there. Use the "
-    "median and the interval, or scale='link'."
-)
+
+
+def rows_at_once(posterior: Posterior) -> int:
+    """How many rows' marginals to hold at a time."""
+    return max(2_000_000 // (len(posterior.weights) + posterior.specification.design.n_fixed + 8), 100)
 
 
 def _chunks(posterior: Posterior, target: Target) -> Iterator[Chunk]:
-    rows = max(2_000_000 // (len(posterior.weights) + posterior.specification.design.n_fixed + 8), 100)
-    for positions, table in target.tables(rows):
+    for positions, table in target.tables(rows_at_once(posterior)):
         yield target.chunk(posterior.specification, positions, table)
 
 
-def _covering(posterior: Posterior, target: Target) -> Posterior:
+def covering(posterior: Posterior, target: Target) -> Posterior:
     """The posterior, widened to hold the covariances that the target's rows need.
 
     Widening means factorising again at every point. For up to 100 rows it is cheaper to solve for each one instead.
@@ -59,7 +61,7 @@ def marginals(posterior: Posterior, target: Target, faults: Tally | None = None)
     tally, covered = faults or Tally(), False
     for chunk in _chunks(posterior, target):
         if not covered and posterior.lacking(chunk.A).any():
-            posterior, covered = _covering(posterior, target), True
+            posterior, covered = covering(posterior, target), True
         tally.add(chunk)
         yield chunk, posterior.components(chunk.A, chunk.offset)
     if faults is None:
@@ -72,35 +74,47 @@ def family_hyper(posterior: Posterior, key: str) -> dict[str, Floats]:
     return by_name(hyper.owners[key], posterior.h[hyper.slots[key]])
 
 
-def _summary(posterior: Posterior, target: Target, chunk: Chunk, eta: Components, probs: Floats) -> Floats:
-    if target.scale == "link":
+def judged_rows(summarise: Callable[[str, Floats], Floats], target: Target, probs: Floats) -> tuple[Floats, Bools]:
+    """``summarise(scale, probs)`` on the target's scale, and in which rows a far tail drives the mean.
+
+    A new observation has the mean that the response scale has, and is judged there. Its own interval can mislead: that
+    of a rare count has no length.
+    """
+    if target.scale != "observation" or target.likelihood.is_additive:
+        return judged(partial(summarise, target.scale), probs)
+    return summarise("observation", probs), judged(partial(summarise, "response"), USUAL)[1]
+
+
+def _summary(posterior: Posterior, target: Target, chunk: Chunk, eta: Components, scale: str, probs: Floats) -> Floats:
+    if scale == "link":
         return eta.summary(probs)
     hyper = family_hyper(posterior, target.key)
-    if target.scale == "observation":
+    if scale == "observation":
         return observation_summary(target.likelihood, eta, hyper, chunk.columns, probs)
     return mean_of(target.likelihood, eta, hyper, chunk.columns).summary(probs)
 
 
-def summaries(posterior: Posterior, target: Target, level: float, tally: Tally | None = None) -> Floats:
-    """A row for each of `COLUMNS`, and a column for each row of the target."""
+def summaries(posterior: Posterior, target: Target, level: float, tally: Tally | None = None) -> tuple[Floats, int]:
+    """A row for each of `COLUMNS` and a column for each row of the target; and how many of those a far tail drives."""
     probs = probabilities(level)
-    result = np.full((len(COLUMNS), target.size), np.nan)
+    result, n_far = np.full((len(COLUMNS), target.size), np.nan), 0
     with blas_threads(1):  # the products here are too thin to gain from more
         for chunk, eta in marginals(posterior, target, tally):
-            result[:, chunk.positions] = _summary(posterior, target, chunk, eta, probs).T
-    return result
+            summary, far = judged_rows(partial(_summary, posterior, target, chunk, eta), target, probs)
+            result[:, chunk.positions], n_far = summary.T, n_far + int(far.sum())
+    return result, n_far
 
 
-def count_wild(result: Floats, target: Target, level: float) -> int:
-    """How many rows have an sd over ten times as long as their interval, which only a far tail can cause."""
-    if target.scale != "response" or level <= 0.9:
-        return 0
-    return int(np.count_nonzero(result[1] > 10 * (result[-1] - result[2])))
+def other_scale(target: Target) -> str:
+    """The remedy for a far tail that the inverse link has made."""
+    if target.scale == "link" or target.likelihood.is_additive:
+        return ""
+    return worded("scale", "scale='link'", "--scale link")
 
 
-def warn_if_wild(result: Floats, target: Target, level: float) -> None:
-    if wild := count_wild(result, target, level):
-        warn("far_tail", f"In {wild:,} rows or cells {WILD}")
+def warn_of_far_rows(count: int, target: Target) -> None:
+    if count:
+        warn_of_far_tail(f"In {count:,} rows or cells", other_scale(target))
 
 
 def attributes(target: Target, level: float) -> dict[str, object]:
@@ -111,6 +125,6 @@ def attributes(target: Target, level: float) -> dict[str, object]:
 
 
 def predict(posterior: Posterior, target: Target, level: float) -> pd.DataFrame | xr.Dataset:
-    result = summaries(posterior, target, level)
-    warn_if_wild(result, target, level)
+    result, n_far = summaries(posterior, target, level)
+    warn_of_far_rows(n_far, target)
     return target.wrap(dict(zip(COLUMNS, result, strict=True)), attributes(target, level))
