@@ -90,7 +90,7 @@ SIGNATURES = {
     "Model.fit": f"data * {RUNNING}",
     "Model.mcmc": "data * draws chains seed sampler warmup thin progress",
     "Model.simulate": "data * seed truth",
-    "Fit.aggregate": "new * weights by statistic scale n seed part level",
+    "Fit.aggregate": "new * weights by statistic scale n seed terms part level",
     "Fit.check": "",
     "Fit.divergence": "",
     "Fit.exceedance": "new threshold * scale part",

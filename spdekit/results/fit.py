@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,6 +13,7 @@ from spdekit.errors import InputError
 from spdekit.posterior import checks
 from spdekit.posterior.criteria import information
 from spdekit.posterior.criteria.leave_one_out import leave_one_out
+from spdekit.posterior.far_tails import judged, warn_of_far_tail
 from spdekit.posterior.marginal import Marginal
 from spdekit.posterior.marginals import hyperparameters
 from spdekit.posterior.marginals.components import probabilities
@@ -75,7 +76,12 @@ class Fit(Result):
 
     def local(self, effect: str, name: str, *, level: float = 0.95) -> pd.DataFrame:
         """The posterior of an `SPDE` effect's nominal "range" or "sigma", or "tau" or "kappa", at each mesh node."""
-        return summary_table(hyperparameters.local_summary(self._posterior, effect, name, probabilities(level)))
+        summary, far = judged(
+            partial(hyperparameters.local_summary, self._posterior, effect, name), probabilities(level)
+        )
+        if far.any():
+            warn_of_far_tail(f"At {far.sum():,} nodes")
+        return summary_table(summary)
 
     # Predictions, a row at a time.
 
@@ -178,6 +184,8 @@ class Fit(Result):
         n : int
         new, scale, terms, part
             As in `predict`.
+        seed : int or Generator
+            Calls with the same `n` and the same whole number as seed are joint, also at new levels and times.
 
         Returns
         -------
@@ -199,18 +207,19 @@ class Fit(Result):
         scale: str = "response",
         n: int = 2000,
         seed: Seed = None,
+        terms: TermsLike = None,
         part: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """The posterior of the total Σ wᵢ vᵢ, or of the mean Σ wᵢ vᵢ / Σ wᵢ, of predictions v, for each group.
 
         Rows with no prediction or a missing weight are left out with a warning, unless their weight is zero. A group
-        with no usable row is NaN.
+        with no usable row is NaN. There is a warning if a far tail drives the mean, or if the draws are too few for it.
 
         Parameters
         ----------
-        new, scale, part, level
-            As in `predict`.
+        new, scale, terms, part, level
+            As in `predict`. Leaving terms out never changes which cells of a raster are counted.
         weights : number, name of a column or variable, or array
             On a raster with no such variable, "area" is each cell's area: in the square of the CRS's unit, or in km²
             for longitude and latitude.
@@ -228,7 +237,7 @@ class Fit(Result):
             self._posterior.specification,
             (probabilities(level), enough_draws(n), as_generator(seed)),
         )
-        target = Annotated(specification, new, scale, part)
+        target = Annotated(specification, new, scale, part, terms)
         grouping = Grouping(specification.design, target, weights, by)
         return aggregation.aggregate(self._posterior, target, grouping, statistic, *options)
 

@@ -14,6 +14,7 @@ from spdekit.common.arrays import Floats, Ints
 from spdekit.design.expressions import as_numbers, check_columns
 from spdekit.design.table import Table
 from spdekit.errors import InputError, listing
+from spdekit.geo.axes import find_axes
 from spdekit.io.rasters.table import RasterTable
 from spdekit.posterior.predict.new_data import NewData
 from spdekit.posterior.predict.targets import Target
@@ -21,7 +22,7 @@ from spdekit.posterior.predict.targets import Target
 if TYPE_CHECKING:
     import xarray as xr
 
-    from spdekit.typing import TargetLike
+    from spdekit.typing import TargetLike, TermsLike
 
 
 class Annotated(Target):
@@ -35,12 +36,27 @@ class Annotated(Target):
         The columns that the formula uses as map coordinates.
     """
 
-    def __init__(self, specification: Specification, new: TargetLike, scale: str, part: str | None) -> None:
-        super().__init__(specification, new, scale, None, part)
+    def __init__(
+        self, specification: Specification, new: TargetLike, scale: str, part: str | None, terms: TermsLike = None
+    ) -> None:
+        super().__init__(specification, new, scale, terms, part)
         self.pairs = specification.design.coordinates(self.predictor, None)
         self._fitted = new is None and specification.stack is None
         # One number for all rows, a table's column, or None for a variable that was added to the raster.
         self._attached: dict[str, float | pd.Series | None] = {}
+
+        if terms is not None and self.new.raster is not None:
+            self._keep_cells(self.new.raster)
+
+    def _keep_cells(self, cells: RasterTable) -> None:
+        """Span the dimensions of the terms that are left out too, or a total would lose cells along with them."""
+        variables = cells.dataset.variables
+        if find_axes(cells.dataset) is None:
+            self.pairs = [pair for pair in self.pairs if set(pair) <= set(variables)]
+        roles = self.likelihood.roles(self.scale, True)
+        columns = [*self.predictor.columns(), *(self.likelihood.columns[role] for role in roles)]
+        columns = list(dict.fromkeys([*cells.sources, *(name for name in columns if name in variables)]))
+        self.new = NewData(RasterTable(cells.dataset, columns, coordinates=self.pairs))
 
     @property
     def dataset(self) -> xr.Dataset | None:

@@ -114,8 +114,8 @@ def excursions(
     """
     _check_units(posterior, target, threshold)
     limits = _limits(target, threshold)
-    posterior = posterior.extended(target.design(posterior.specification))
-    joint, chances, failures = Joint(posterior, n, rng), _chances(posterior, target, limits, sign), []
+    joint = Joint(posterior, target.design(posterior.specification), n, rng)
+    chances, failures = _chances(posterior, target, limits, sign), []
     for batch in joint.batches():
         worst = np.zeros(len(batch.draws))
 
@@ -123,7 +123,7 @@ def excursions(
             return chances[rows] > worst.min()
 
         for positions, table in batch.tables(target):
-            chunk = target.chunk(posterior.specification, positions, table)
+            chunk = target.chunk(joint.specification, positions, table)
             for rows, values in batch.values(target, chunk, matters):
                 fails = values <= limits[rows, None] if sign > 0 else values >= limits[rows, None]
                 np.maximum(worst, (fails * chances[rows, None]).max(axis=0), out=worst)

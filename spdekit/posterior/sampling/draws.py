@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,8 +10,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from spdekit.assembly.specification import Specification
 from spdekit.common.arguments import as_count
 from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.design.design import Design
 from spdekit.design.table import Table
 from spdekit.errors import InputError
 from spdekit.hyper.parameter import by_name
@@ -20,6 +23,7 @@ from spdekit.posterior.marginals.components import normal_rule
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.predict.targets import Chunk, Target
 from spdekit.posterior.sampling.chains import MAX_VALUES
+from spdekit.posterior.sampling.extension import Extension
 
 BATCH = 25_000_000  # latent values × draws held at once; each batch costs a pass over the target
 BLOCK = 250_000  # rows × draws evaluated at once
@@ -86,14 +90,15 @@ class _Conditional:
             excess = np.maximum(np.abs(skewness_per_sd) * self._sd / MOST_SKEW, 1e-8)
             self._pull = gaussian.mode.derivatives[2] * variances / 6 * np.tanh(excess) / excess
 
-    def fill(self, out: Floats, rng: np.random.Generator) -> None:
+    def fill(self, out: Floats, rows: Ints | slice, rng: np.random.Generator) -> None:
+        """Put a draw in these rows of each column."""
         step = max(2_000_000 // max(self._A.shape), 1)
         for start in range(0, out.shape[1], step):
             part = out[:, start : start + step]
             d = self._factor.spread(rng.standard_normal((part.shape[1], self._factor.noise_size)).T)
             if self._pull is not None:
                 d = d + self._factor.solve(self._A.T @ (self._pull[:, None] * _bowl(self._A @ d / self._sd[:, None])))
-            part[:] = self._mean + d
+            part[rows] = self._mean + d
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +107,8 @@ class Batch:
 
     Attributes
     ----------
+    specification : Specification
+        With the levels and times that the draws have.
     draws : int array
         Their numbers among all the draws.
     x, h
@@ -110,11 +117,11 @@ class Batch:
         Seeds the noise of new observations.
     """
 
-    posterior: Posterior
+    specification: Specification
     draws: Ints
     x: Floats
     h: Floats
-    entropy: tuple[int, int]
+    entropy: tuple[int, ...]
 
     @property
     def _block(self) -> int:
@@ -123,11 +130,11 @@ class Batch:
     @cached_property
     def _loadings(self) -> dict[str, Floats]:
         """For each term whose design depends on θ, the loadings of each draw in columns."""
-        return {name: block.at_each(self.h) for name, block in self.posterior.problem.designs.items()}
+        return {name: block.at_each(self.h) for name, block in self.specification.design_blocks.items()}
 
     def _term(self, name: str, part: sp.csr_array) -> Floats:
         """What such a term adds to η, from its part of some rows. Only the values that they touch are multiplied."""
-        columns = self.posterior.problem.designs[name].columns
+        columns = self.specification.design_blocks[name].columns
         part, x = part[:, columns], self.x[columns]
         used = np.unique(part.indices)
         return part[:, used] @ (np.broadcast_to(self._loadings[name], x.shape)[used] * x[used])
@@ -141,22 +148,32 @@ class Batch:
     ) -> Iterator[tuple[Ints, Floats]]:
         """Positions among the target's rows, and their (rows, draws) values on its scale, a block at a time.
 
-        Each block of positions has its own stream of noise, so the draws do not depend on the chunks.
+        Each block of positions has its own stream of noise, so the draws do not depend on the chunks. The stream also
+        depends on what the rows are, or other rows in another call would get the same noise.
         """
         blocks = chunk.positions // self._block
-        part = list(self.posterior.specification.parts).index(target.key)
+        part = list(self.specification.parts).index(target.key)
         for rows in np.split(np.arange(len(blocks)), np.flatnonzero(np.diff(blocks)) + 1):
             kept = np.ones(len(rows), bool) if wanted is None else wanted(chunk.positions[rows])
             if not kept.any():
                 continue
             if target.scale == "observation":
-                rng = np.random.default_rng([*self.entropy, part, int(blocks[rows[0]])])
+                rng = np.random.default_rng([*self.entropy, part, int(blocks[rows[0]]), self._checksum(chunk, rows)])
                 yield chunk.positions[rows[kept]], self._evaluate(target, chunk, rows, rng)[kept]
             else:
                 yield chunk.positions[rows[kept]], self._evaluate(target, chunk, rows[kept], None)
 
+    @cached_property
+    def _probe(self) -> Floats:
+        return np.cos(np.arange(len(self.x)))
+
+    def _checksum(self, chunk: Chunk, rows: Ints) -> int:
+        """Tells these rows from others, by their η at an arbitrary latent field. Rounding makes it portable."""
+        values = [chunk.A[rows].base @ self._probe + chunk.offset[rows], *(v[rows] for v in chunk.columns.values())]
+        return zlib.crc32((np.round(values, 6) + 0.0).tobytes())
+
     def _evaluate(self, target: Target, chunk: Chunk, rows: Ints, rng: np.random.Generator | None) -> Floats:
-        hyper, A = self.posterior.specification.hyper, chunk.A[rows]
+        hyper, A = self.specification.hyper, chunk.A[rows]
         eta = A.base @ self.x
         eta += chunk.offset[rows, None]
         for name, data in A.parts.items():
@@ -172,24 +189,42 @@ class Batch:
 
 
 class Joint:
-    """n independent draws from the mixture. `points` has the integration point of each."""
+    """n independent draws from the mixture, on a `design` that may have further levels and times.
 
-    def __init__(self, posterior: Posterior, n: int, rng: np.random.Generator) -> None:
+    The fitted latent field is drawn first and the new levels given it, each effect with random numbers of its own. So
+    with one seed, what two sets of draws have in common is the same in both.
+
+    Attributes
+    ----------
+    points : (n,)
+        The integration point of each draw.
+    specification : Specification
+        With that design.
+    size : int
+        The length of its latent vector.
+    """
+
+    def __init__(self, posterior: Posterior, design: Design, n: int, rng: np.random.Generator) -> None:
         check_values(n, 10, "values", "Ask for fewer draws.")
         self._posterior, self._entropy = posterior, int(rng.integers(2**63))
+        self._extension = Extension(posterior.specification, design, self._entropy)
+        self.specification, self.size = self._extension.specification, self._extension.size
         self.points = rng.choice(len(posterior.weights), n, p=posterior.weights)
 
     def batches(self) -> Iterator[Batch]:
         """In the order of the points, so that each is factorised once."""
-        posterior, rng = self._posterior, np.random.default_rng(self._entropy)
-        order, size = np.argsort(self.points, kind="stable"), max(BATCH // posterior.problem.n, 1)
+        posterior, extension, rng = self._posterior, self._extension, np.random.default_rng(self._entropy)
+        order, size = np.argsort(self.points, kind="stable"), max(BATCH // self.size, 1)
         skewness, current = None if posterior.problem.quadratic else _skewness_per_sd(posterior), -1
         for start in range(0, len(order), size):
             draws = order[start : start + size]
-            x, points = np.empty((posterior.problem.n, len(draws))), self.points[draws]
+            x, points = np.empty((self.size, len(draws))), self.points[draws]
             with blas_threads(1):
                 for k, first, count in zip(*np.unique(points, return_index=True, return_counts=True), strict=True):
                     if k != current:
                         current, conditional = k, _Conditional(posterior, k, skewness)
-                    conditional.fill(x[:, first : first + count], rng)
-            yield Batch(posterior, draws, x, posterior.h[:, points], (self._entropy, start + 1))
+                        fill_new = extension.at(posterior.h[:, k])
+                    own = slice(first, first + count)
+                    conditional.fill(x[:, own], extension.fitted, rng)
+                    fill_new(x[:, own], draws[own])
+            yield Batch(self.specification, draws, x, posterior.h[:, points], (self._entropy, start + 1, extension.key))

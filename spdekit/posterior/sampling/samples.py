@@ -61,14 +61,14 @@ def sample(posterior: Posterior, targets: Mapping[str, Target], n: int, rng: np.
     copied = sum(design.supports[source].size for source in design.copies.values())
     width = design.n_random + design.n_fixed + copied + sum(target.size for target in targets.values())
     check_values(n, width, "latent values and rows", "Ask for fewer draws or rows, or for totals use aggregate.")
-    posterior = posterior.extended(design)
-    joint, x, tally = Joint(posterior, n, rng), np.empty((n, posterior.problem.n)), Tally()
+    joint = Joint(posterior, design, n, rng)
+    x, tally = np.empty((n, joint.size)), Tally()
     values = {prefix: np.full((n, target.size), np.nan) for prefix, target in targets.items()}
     for batch in joint.batches():
         x[batch.draws], tally = batch.x.T, Tally()
         for prefix, target in targets.items():
             for positions, table in batch.tables(target):
-                chunk = target.chunk(posterior.specification, positions, table)
+                chunk = target.chunk(joint.specification, positions, table)
                 tally.add(chunk)
                 for rows, block in batch.values(target, chunk):
                     values[prefix][np.ix_(batch.draws, rows)] = block.T
@@ -76,7 +76,7 @@ def sample(posterior: Posterior, targets: Mapping[str, Target], n: int, rng: np.
     predictions = [_prediction(target, prefix, values[prefix]) for prefix, target in targets.items()]
     taken = {name for prediction in predictions for name in (*prediction.variables, *prediction.dims)}
     thetas = draw_thetas(posterior.integral, joint.points, rng)
-    dataset = labelled(posterior.specification, thetas, x, ("draw",), taken, posterior.h[:, joint.points])
+    dataset = labelled(joint.specification, thetas, x, ("draw",), taken, posterior.h[:, joint.points])
     for prediction in predictions:
         dataset = dataset.merge(prediction, compat="no_conflicts", join="exact")
     return dataset.assign_attrs(source="spdekit", scale=next(iter(targets.values())).scale)

@@ -12,16 +12,20 @@ import scipy.sparse as sp
 from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.common.notices import warn
+from spdekit.design.design import Design
 from spdekit.design.table import Table
 from spdekit.errors import listing
+from spdekit.linalg import blas_threads
 from spdekit.linalg.scaled import ScaledMatrix
+from spdekit.posterior.far_tails import judged, warn_of_far_tail
 from spdekit.posterior.marginals.components import Components
 from spdekit.posterior.marginals.tables import summary_table
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.observations.given import given_at
-from spdekit.posterior.predict.prediction import WIDEST_ROW, family_hyper
+from spdekit.posterior.predict.prediction import WIDEST_ROW, family_hyper, rows_at_once
 from spdekit.posterior.predict.targets import Chunk, Target
 from spdekit.posterior.sampling.draws import ROWS, Joint, check_values
+from spdekit.posterior.totals import tails
 from spdekit.posterior.totals.grouping import Grouping
 
 
@@ -104,11 +108,11 @@ def _among(positions: Ints, marked: Bools, rows: Ints) -> Bools:
     return marked[np.searchsorted(positions, rows)]
 
 
-def _drawn(posterior: Posterior, target: Target, grouping: Grouping, joint: Joint) -> tuple[Floats, _Sweep]:
+def _drawn(target: Target, grouping: Grouping, joint: Joint) -> tuple[Floats, _Sweep]:
     """The (groups, draws) totals."""
     totals = np.empty((grouping.size, len(joint.points)))
     for batch in joint.batches():
-        sweep, sums = _Sweep(posterior.specification, target, grouping), np.zeros((grouping.size, len(batch.draws)))
+        sweep, sums = _Sweep(joint.specification, target, grouping), np.zeros((grouping.size, len(batch.draws)))
         for chunk, W in sweep.chunks(batch.tables(target)):
             weighted = partial(_among, chunk.positions, np.diff(W.indptr) > 0)
             for rows, values in batch.values(target, chunk, weighted):
@@ -117,6 +121,16 @@ def _drawn(posterior: Posterior, target: Target, grouping: Grouping, joint: Join
                 sums[groups] += sp.csc_array((block.data, local, block.indptr), (len(groups), len(rows))) @ values
         totals[:, batch.draws] = sums
     return totals, sweep
+
+
+def _row_spreads(posterior: Posterior, target: Target, grouping: Grouping, design: Design) -> Floats:
+    """`tails.row_spreads` for each group."""
+    if not tails.may_have_tails(target):
+        return np.zeros((2, grouping.size, 3))
+    posterior = posterior.extended(design)
+    chunks = _Sweep(posterior.specification, target, grouping).chunks(target.tables(rows_at_once(posterior)))
+    with blas_threads(1):
+        return tails.row_spreads(posterior, target, chunks, grouping.size)
 
 
 def aggregate(
@@ -131,21 +145,28 @@ def aggregate(
     exact = posterior.problem.quadratic and (target.scale == "link" or target.likelihood.is_additive)
     if not exact:
         check_values(n, grouping.size, "groups", "Ask for fewer draws or groups.")
-    posterior = posterior.extended(target.design(posterior.specification))
+    design, labels = target.design(posterior.specification), grouping.labels(statistic)
     if exact:
+        posterior = posterior.extended(design)
         sweep = _Sweep(posterior.specification, target, grouping)
         totals = _linear(posterior, target, sweep)
         divisors = sweep.divisors(statistic)
         safe = np.nan_to_num(divisors, nan=1.0)[:, None]
-        summary = Components(totals.means / safe, totals.sds / np.abs(safe), totals.bends, totals.weights).summary(
-            probs
-        )
+        scaled = Components(totals.means / safe, totals.sds / np.abs(safe), totals.bends, totals.weights)
+        summary, far = judged(scaled.summary, probs)
         summary[np.isnan(divisors)] = np.nan
+        if (far := far & ~np.isnan(divisors)).any():
+            warn_of_far_tail(f"For {listing(labels[far])}")
     else:
-        draws, sweep = _drawn(posterior, target, grouping, Joint(posterior, n, rng))
-        draws /= sweep.divisors(statistic)[:, None]
-        summary = np.column_stack([draws.mean(axis=1), draws.std(axis=1, ddof=1), *np.quantile(draws, probs, axis=1)])
-    result = summary_table(summary, grouping.labels(statistic))
+        draws, sweep = _drawn(target, grouping, Joint(posterior, design, n, rng))
+        divisors = sweep.divisors(statistic)[:, None]
+        draws /= divisors
+        with np.errstate(over="ignore", invalid="ignore"):  # in a far tail
+            moments = draws.mean(axis=1), draws.std(axis=1, ddof=1)
+            summary = np.column_stack([*moments, *np.quantile(draws, probs, axis=1)])
+        spreads, answered = _row_spreads(posterior, target, grouping, design) / abs(divisors), ~np.isnan(divisors[:, 0])
+        tails.warn_of_tails(draws if answered.all() else draws[answered], spreads[:, answered], labels[answered])
+    result = summary_table(summary, labels)
     result.attrs["draws"] = 0 if exact else n
-    sweep.warn(result.index, statistic)
+    sweep.warn(labels, statistic)
     return result

@@ -140,3 +140,36 @@ def test_a_raster_is_grouped_by_a_component_of_its_dates():
     np.testing.assert_allclose(yearly["mean"], fit.predict(raster)["mean"].groupby("time.year").sum(...))
     with pytest.raises(sk.InputError, match="not in the raster"):
         fit.aggregate(raster, by="time.yaer")
+
+
+def test_exact_totals_of_some_terms_against_dense_algebra():
+    model = sk.Model(
+        "z ~ 0 + c + field(x, y)", effects={"field": FIELD}, family=Gaussian(sigma=0.3), fixed=Normal(0, 1)
+    )
+    fit, A = model.fit(DATA), np.column_stack([projector(MESH, DATA), DATA.c])
+    prior = np.pad(PRIOR, (0, 1))
+    prior[-1, -1] = 1
+    rows = np.array([[*projector(MESH, NEW).sum(axis=0), 0], [*np.zeros(MESH.n), NEW.c.sum()]])
+    mean, sd, _ = kriged(A, np.zeros(MESH.n + 1), prior, DATA.z.values, 0.3, rows)
+    totals = [fit.aggregate(NEW[["x", "y"]], terms="field"), fit.aggregate(NEW[["c"]], terms=["fixed"])]
+    assert_summary(pd.concat(totals), mean, sd)
+    for options in ({"terms": "depth"}, {"terms": []}, {"terms": "c", "scale": "observation"}):
+        with pytest.raises(sk.InputError) as expected:
+            fit.predict(NEW, **options)
+        with pytest.raises(sk.InputError) as found:
+            fit.aggregate(NEW, **options)
+        assert str(found.value) == str(expected.value)
+
+
+def test_leaving_terms_out_keeps_the_cells_of_a_raster():
+    data = DATA.assign(n=np.round(np.exp(DATA.z)), vessel=np.arange(60) % 4)
+    effects = {"field": FIELD, "w": sk.IID(sigma=0.3)}
+    fit = sk.Model("n ~ C(g) + field(x, y) + w(vessel)", effects=effects, family="poisson").fit(data)
+    each = fit.sample(200, {"g": [0, 1]}, terms="fixed", seed=0).prediction.mean("draw")
+    raster, options = RASTER.assign_coords(g=[0, 1]), {"terms": "fixed", "n": 200, "seed": 0}
+    np.testing.assert_allclose(fit.aggregate(raster, **options)["mean"], 100 * each.sum())
+    np.testing.assert_allclose(fit.aggregate(raster, by="g", weights="area", **options)["mean"], each)
+    np.testing.assert_allclose(
+        fit.aggregate(raster, by=[[shapely.box(0.1, 0.1, 0.5, 0.6)], "g"], **options)["mean"], 20 * each
+    )
+    np.testing.assert_allclose(fit.aggregate(xr.Dataset(coords={"g": [0, 1]}), by="g", **options)["mean"], each)
