@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spdekit.assembly.blueprint import SOLE, Blueprint
-from spdekit.assembly.coefficients import coefficients, level
+from spdekit.assembly.coefficients import coefficients
 from spdekit.assembly.parts import Part, split
+from spdekit.assembly.scales import context_of, levels_and_scales
 from spdekit.assembly.specification import Specification
-from spdekit.common.arrays import Bools, Floats
+from spdekit.common.arrays import Bools
 from spdekit.design import random
 from spdekit.design.design import Design, Predictor, Rows
 from spdekit.design.fixed import FixedTerms
@@ -93,44 +94,6 @@ def _fitted_rows(design: Design, predictor: Predictor, part: Part) -> Rows:
     return rows
 
 
-def _level_and_scale(part: Part, rows: Rows, estimating: bool) -> tuple[float, float]:
-    """The response's mean on the link scale, and its spread, which sets the size of the default priors.
-
-    The spread is taken around the mean if the fixed terms can produce a constant, and otherwise around their best
-    attempt. It is 1 where η has no unit, as under a log link.
-    """
-    working = part.likelihood.guess(part.y, **part.columns) - rows.offset - part.likelihood.offset(**part.columns)
-    centre = float(working.mean())
-    if not part.likelihood.has_units:
-        return centre, 1.0
-    if np.ptp(working) <= 1e-14 * abs(centre):
-        if estimating:
-            raise InputError(
-                f"The response {part.formula.response.text} is constant, so there is no variation to estimate from."
-            )
-        return centre, abs(centre) or 1.0
-    return centre, float(np.sqrt(np.mean((working - rows.X @ level(rows.X, np.full(len(working), centre))) ** 2)))
-
-
-def _context(design: Design, name: str, rows: Mapping[str, Rows], scales: Mapping[str, float]) -> Context | None:
-    """The size of effect that would matter to the likelihoods that a term enters, given the weights that it has there.
-
-    None if it enters no likelihood, as for an effect that is used only through its copies.
-    """
-    sizes, used, columns = [], [], design.slices[design.source(name)]
-    for key, own in rows.items():
-        data = own.Z.parts.get(name) if design.varies(name) else own.Z.base.data
-        if data is not None:
-            A = own.Z.holding(data)[:, columns]
-            weights: Floats = abs(A).sum(axis=1)
-            if weights.any():
-                sizes.append(scales[key] / np.sqrt(np.mean(weights[weights > 0] ** 2)))
-                used.append(A.indices[A.data != 0])
-    if not sizes:
-        return None
-    return Context(float(np.exp(np.mean(np.log(sizes)))), np.flatnonzero(np.bincount(np.concatenate(used))))
-
-
 def _parameters(
     blueprint: Blueprint, definitions: Mapping[str, Definition], design: Design, contexts: dict[str, Context | None]
 ) -> dict[str, tuple[Hyperparameter, ...]]:
@@ -158,12 +121,10 @@ def bind(blueprint: Blueprint, data: DataLike) -> Specification:
     design = Design(supports, {name: copy.source for name, copy in blueprint.copies.items()}, len(names), loaded)
     rows = {key: _fitted_rows(design, predictors[key], part) for key, part in parts.items()}
 
-    centres, scales = {}, {}
-    for key, part in parts.items():
-        declared = [*part.likelihood.declared, *(p for own in definitions.values() for p in own.declared)]
-        centres[key], scales[key] = _level_and_scale(part, rows[key], not all(p.fixed for p in declared))
+    defaulted = any(parameter.value is None for own in definitions.values() for parameter in own.declared)
+    centres, scales = levels_and_scales(parts, rows, defaulted)
     owners = {key: part.likelihood.parameters(scales[key]) for key, part in parts.items()}
-    contexts = {name: _context(design, name, rows, scales) for name in blueprint.effects}
+    contexts = {name: context_of(name, design, parts, rows, scales) for name in blueprint.effects}
     hyper = HyperSpace(owners | _parameters(blueprint, definitions, design, contexts))
 
     weights = {key: 1 / (scales[key] * np.sqrt(len(part.y))) for key, part in parts.items()}

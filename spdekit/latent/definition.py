@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import InitVar, dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from spdekit.common.arguments import as_flag
 from spdekit.common.arrays import Bools, Floats, Ints
@@ -42,10 +43,14 @@ class Context:
         The typical size of an effect on the linear predictor.
     used : int array
         The latent values that observations touch; empty before there are data.
+    observed : callable or None
+        Gives some rows of the term's design matrix, and what the fixed terms leave of their response on the link
+        scale. That suggests where to search for modes.
     """
 
     scale: float = 1.0
     used: Ints = dataclasses.field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    observed: Callable[[], tuple[sp.csr_array, Floats]] | None = None
 
 
 @dataclass(frozen=True, eq=False)

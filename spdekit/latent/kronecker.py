@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
@@ -79,6 +81,13 @@ class ProductLoadings(Loadings):
         return np.broadcast_to(products, (*rows, support.over.size, support.main.size)).reshape(*rows, support.size)
 
 
+def _at_fullest_level(observed: Callable[[], tuple[sp.csr_array, Floats]], size: int) -> tuple[sp.csr_array, Floats]:
+    """`Context.observed` for the first factor, which has `size` values, at the level of the second with most data."""
+    A, residuals = observed()
+    level = np.bincount(A.indices // size).argmax()
+    return A[:, level * size : (level + 1) * size], residuals
+
+
 @dataclass(eq=False)
 class KroneckerDefinition(Definition):
     """Answers by asking the two factors. Each `support` here is the `Product` of theirs."""
@@ -100,8 +109,9 @@ class KroneckerDefinition(Definition):
 
     def parameters(self, support: Any, context: Context) -> tuple[Hyperparameter, ...]:
         levels, nodes = np.divmod(context.used, support.main.size)
+        observed = context.observed and partial(_at_fullest_level, context.observed, support.main.size)
         return _joined(
-            self.main.parameters(support.main, Context(context.scale, np.unique(nodes))),
+            self.main.parameters(support.main, Context(context.scale, np.unique(nodes), observed)),
             self.over.parameters(support.over, Context(1.0, np.unique(levels))),
             self.over.scale_name,
         )

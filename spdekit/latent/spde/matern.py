@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +15,7 @@ from spdekit.latent.definition import Context, MeshRange
 from spdekit.latent.precision.gmrf import Gmrf
 from spdekit.latent.spde import anisotropy
 from spdekit.latent.spde.base import MeshDefinition, MeshModel, check_mesh, log_constants, range_parameter
+from spdekit.latent.spde.direction import suggested_stretch
 from spdekit.latent.spde.operator import SpdeField
 from spdekit.latent.supports.base import OnMesh, Support
 from spdekit.mesh import Mesh, TriangleMesh, basis_of
@@ -33,6 +34,9 @@ class MaternDefinition(MeshDefinition):
 
     def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         range_, sigma, *stretch = self.declared
+        if stretch and not stretch[0].fixed and context.observed is not None:
+            suggested = suggested_stretch(basis_of(self.mesh).points, *context.observed())
+            stretch = [replace(stretch[0], restarts=() if suggested is None else (suggested,))]
         return range_parameter(range_.value, self.mesh, context), sigma_parameter(sigma.value, context.scale), *stretch
 
     def derived(self, hyper: Mapping[str, Floats]) -> dict[str, Floats]:
