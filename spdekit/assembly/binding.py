@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from spdekit.assembly.blueprint import SOLE, Blueprint
 from spdekit.assembly.coefficients import coefficients
 from spdekit.assembly.parts import Part, split
-from spdekit.assembly.scales import context_of, levels_and_scales
+from spdekit.assembly.scales import context_of, levels_and_scales, observed
 from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Bools
 from spdekit.design import random
@@ -120,11 +122,16 @@ def bind(blueprint: Blueprint, data: DataLike) -> Specification:
     loaded = frozenset(name for name, own in definitions.items() if own.loadings(supports[name]) is not None)
     design = Design(supports, {name: copy.source for name, copy in blueprint.copies.items()}, len(names), loaded)
     rows = {key: _fitted_rows(design, predictors[key], part) for key, part in parts.items()}
+    for name, own in definitions.items():  # an alignment leaves the rows as they are
+        supports[name] = supports[name].aligned(
+            own.alignment(supports[name], partial(observed, name, design, parts, rows))
+        )
+    design = replace(design, supports=supports)
 
     defaulted = any(parameter.value is None for own in definitions.values() for parameter in own.declared)
     centres, scales = levels_and_scales(parts, rows, defaulted)
     owners = {key: part.likelihood.parameters(scales[key]) for key, part in parts.items()}
-    contexts = {name: context_of(name, design, parts, rows, scales) for name in blueprint.effects}
+    contexts = {name: context_of(name, design, rows, scales) for name in blueprint.effects}
     hyper = HyperSpace(owners | _parameters(blueprint, definitions, design, contexts))
 
     weights = {key: 1 / (scales[key] * np.sqrt(len(part.y))) for key, part in parts.items()}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -59,29 +58,39 @@ def levels_and_scales(
     return {key: centre for key, (centre, _) in found.items()}, scales
 
 
-def _observed(A: sp.csr_array, part: Part, rows: Rows) -> tuple[sp.csr_array, Floats]:
-    working = _working(part, rows)
-    return A, working - rows.X @ level(rows.X, working)
+def _entries(name: str, design: Design, rows: Mapping[str, Rows]) -> dict[str, sp.csr_array]:
+    """A term's own columns of the design matrix, in each likelihood that it enters."""
+    found, columns = {}, design.slices[design.source(name)]
+    for key, own in rows.items():
+        data = own.Z.parts.get(name) if design.varies(name) else own.Z.base.data
+        if data is not None and (A := own.Z.holding(data)[:, columns]).data.any():
+            found[key] = A
+    return found
 
 
-def context_of(
-    name: str, design: Design, parts: Mapping[str, Part], rows: Mapping[str, Rows], scales: Mapping[str, float]
-) -> Context | None:
+def context_of(name: str, design: Design, rows: Mapping[str, Rows], scales: Mapping[str, float]) -> Context | None:
     """The size of effect that would matter to the likelihoods that a term enters, given the weights that it has there.
 
     None if it enters no likelihood, as for an effect that is used only through its copies.
     """
-    sizes, entered, columns = [], {}, design.slices[design.source(name)]
-    for key, own in rows.items():
-        data = own.Z.parts.get(name) if design.varies(name) else own.Z.base.data
-        if data is not None:
-            A = own.Z.holding(data)[:, columns]
-            weights: Floats = abs(A).sum(axis=1)
-            if weights.any():
-                sizes.append(scales[key] / np.sqrt(np.mean(weights[weights > 0] ** 2)))
-                entered[key] = A
+    sizes, used = [], []
+    for key, A in _entries(name, design, rows).items():
+        weights: Floats = abs(A).sum(axis=1)
+        sizes.append(scales[key] / np.sqrt(np.mean(weights[weights > 0] ** 2)))
+        used.append(A.indices[A.data != 0])
     if not sizes:
         return None
-    used = np.flatnonzero(np.bincount(np.concatenate([A.indices[A.data != 0] for A in entered.values()])))
-    key = max(entered, key=lambda key: entered[key].nnz)
-    return Context(float(np.exp(np.mean(np.log(sizes)))), used, partial(_observed, entered[key], parts[key], rows[key]))
+    return Context(float(np.exp(np.mean(np.log(sizes)))), np.flatnonzero(np.bincount(np.concatenate(used))))
+
+
+def observed(
+    name: str, design: Design, parts: Mapping[str, Part], rows: Mapping[str, Rows]
+) -> tuple[sp.csr_array, Floats]:
+    """An effect's design matrix where it or a copy has most data, and what the fixed terms leave of that response."""
+    terms = [term for term in design.effects if design.source(term) == name]
+    found = [pair for term in terms for pair in _entries(term, design, rows).items()]
+    if not found:
+        return sp.csr_array((0, design.supports[name].size)), np.empty(0)
+    key, A = max(found, key=lambda pair: pair[1].nnz)
+    working, X = _working(parts[key], rows[key]), rows[key].X
+    return A, working - X @ level(X, working)

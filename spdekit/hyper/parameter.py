@@ -85,8 +85,9 @@ class Hyperparameter:
     distance : Distance
         From the simplest model, which gives `PC` priors their meaning.
     view : View
-    restarts : tuple
-        Values far from `start` near which the posterior may have another mode.
+    rough, smooth, suggested
+        Values far from `start` near which the posterior may have another mode: one at which the effect follows fine
+        variation, one at which it follows only a trend, and one that the data point to.
     """
 
     name: str
@@ -100,7 +101,9 @@ class Hyperparameter:
     unit: float = 1.0
     distance: Distance | None = None
     view: View | None = None
-    restarts: tuple[float | Floats, ...] = ()
+    rough: float | None = None
+    smooth: float | None = None
+    suggested: Floats | None = None
 
     @classmethod
     def of(cls, parameter: Parameter | Hyperparameter) -> Hyperparameter:
@@ -154,14 +157,11 @@ class Hyperparameter:
 
 
 def sigma_parameter(
-    value: ParameterLike, scale: float, name: str = "sigma", restart: float | None = None
+    value: ParameterLike, scale: float, name: str = "sigma", rough: float | None = None
 ) -> Hyperparameter:
     """A standard deviation. By default it exceeds three times the data's `scale` with probability 0.05."""
     default = PC(above=3 * scale, prob=0.05)
-    restarts = () if restart is None else (restart,)
-    return Hyperparameter(
-        name, value, kind="sd", default=default, start=0.6 * scale, distance=Power(1), restarts=restarts
-    )
+    return Hyperparameter(name, value, kind="sd", default=default, start=0.6 * scale, distance=Power(1), rough=rough)
 
 
 def by_name(parameters: Sequence[Hyperparameter], values: Floats) -> dict[str, Any]:

@@ -36,7 +36,8 @@ class HyperSpace:
     start : array
         Where the search for the mode begins.
     restarts : list
-        For each parameter that may have other modes: its components of θ, and rows of values for them to try.
+        Values near which there may be other modes, each as (the field of `Hyperparameter` that names it, the
+        components of θ, their values).
     """
 
     def __init__(self, owners: Mapping[str, Sequence[Hyperparameter]]) -> None:
@@ -48,7 +49,7 @@ class HyperSpace:
         self.kinds: list[str | None] = []
         self.periods: dict[str, float] = {}
         self.fixed: dict[str, float] = {}
-        self.restarts: list[tuple[slice, Floats]] = []
+        self.restarts: list[tuple[str, slice, Floats]] = []
         self._views: list[tuple[str, slice, View]] = []
         self._densities: list[tuple[slice, Density]] = []
         values: list[float] = []
@@ -86,8 +87,9 @@ class HyperSpace:
         if parameter.view is not None:
             self._views.append((owner, self._densities[-1][0], parameter.view))
             self.periods |= {f"{owner}.{name}": period for name, period in parameter.view.periods.items()}
-        if restarts := [value for value in parameter.restarts if prior.scale.contains(value)]:
-            self.restarts.append((self._densities[-1][0], prior.scale.internal(np.array(restarts).reshape(-1, size))))
+        for kind in ("rough", "smooth", "suggested"):
+            if (value := getattr(parameter, kind)) is not None and prior.scale.contains(value):
+                self.restarts.append((kind, self._densities[-1][0], prior.scale.internal(np.atleast_1d(value))))
         self.names += names
         self.kinds += [parameter.kind] * size
         self.scales += [prior.scale] * size

@@ -107,14 +107,14 @@ def first_point(evaluator: Evaluator) -> Point:
 def _is_futile(point: Point, step: Floats, remaining: float, known: Sequence[Peak]) -> bool:
     """Whether a climb is about to reach a known mode, or one that is far too low to matter.
 
-    `remaining` is how much the quadratic model says that it still has to gain.
+    `remaining` is how much the quadratic model says that it still has to gain. That can be too little by half.
     """
     if any(
         peak.distance(point.theta + step) < SAME_MODE and point.log_density < peak.point.log_density for peak in known
     ):
         return True
     top = max(peak.point.log_density for peak in known)
-    return remaining < 1 and point.log_density < top - 2 * NEGLIGIBLE
+    return point.log_density + 3 * remaining < top - 2 * NEGLIGIBLE
 
 
 def climb(evaluator: Evaluator, point: Point, known: Sequence[Peak] = ()) -> Peak | None:
@@ -169,11 +169,11 @@ def find_peaks(evaluator: Evaluator, point: Point, hints: Sequence[Floats] = ())
         return [Peak(point, np.empty((0, 0)), True, True)]
     first = climb(evaluator, point)
     assert first is not None
-    peaks, problem = [first], evaluator.system.problem
-    for theta in [*hints, *other_starts(problem, first.point.theta)]:
+    peaks, system = [first], evaluator.system
+    for theta in [*hints, *other_starts(system, first.point)]:
         peaks = with_mode_from(evaluator, peaks, theta, peaks[0].point)
     # One better explanation can hide another, as when a copy's sign and its field's range were both wrong.
-    for theta in other_starts(problem, peaks[0].point.theta) if peaks[0] is not first else ():
+    for theta in other_starts(system, peaks[0].point) if peaks[0] is not first else ():
         peaks = with_mode_from(evaluator, peaks, theta, peaks[0].point)
     return peaks
 

@@ -12,28 +12,51 @@ from itertools import combinations
 import numpy as np
 
 from spdekit.common.arrays import Floats
-from spdekit.inference.problem import Problem
+from spdekit.inference.approximation import Point
+from spdekit.inference.problem import PriorBlock, Problem
+from spdekit.inference.system import System
 
 NEAR = 1.0  # on the internal scale; the first search has seen what lies this close to its mode
+MOST_WORK_FOR_ANY_START = 4e6  # in the units of `System.work`; a larger model must show a need for a rough one
 
 
-def _restarts(problem: Problem, theta: Floats) -> Iterator[Floats]:
-    """Each value that an effect's parameter names in its `restarts`, with the rest of that effect started afresh.
+def _leaves_a_pattern(system: System, point: Point, block: PriorBlock) -> bool:
+    """Whether the residuals at neighbouring values of an effect tend to have the same sign.
 
-    The effect is given the chance to explain more than it does, so the noise starts smaller.
+    An effect that follows the data well overshoots a little, so that they tend to have opposite signs.
     """
-    hyper, quiet = problem.hyper, theta.copy()
-    of_families = np.concatenate([hyper.components(part.slots) for part in problem.likelihoods])
-    for k in of_families:
-        quiet[k] -= np.log(3) * (hyper.kinds[k] == "sd")
+    problem, pattern = system.problem, block.field.pattern
+    h = problem.hyper.natural(point.theta)
+    A = problem.design(h)
+    scores = problem.derivatives(A @ point.mean + problem.offset, h)[0]
+    sums, own = (A.T @ scores)[block.columns], np.zeros(system.pattern.nnz)
+    system.sandwich.add_normal(A.data, scores**2, own)  # the products of each residual with itself
+    products = sums[pattern.indices] * sums[pattern.columns] - own[system.positions[problem.blocks.index(block)]]
+    return bool(products.sum() > 0)
+
+
+def _restarts(system: System, point: Point) -> Iterator[Floats]:
+    """The values that the effects' parameters name, each with the rest of its effect started afresh.
+
+    An effect that is made smooth leaves more to the noise, and any other is given the chance to explain more.
+    """
+    problem, hyper, theta = system.problem, system.problem.hyper, point.theta
+    noises = [k for part in problem.likelihoods for k in hyper.components(part.slots) if hyper.kinds[k] == "sd"]
     for block in problem.blocks:
         own = hyper.components(block.slots)
-        for where, values in hyper.restarts:
-            for value in values if where.start in own else ():
-                if np.linalg.norm(value - theta[where]) > NEAR:
-                    start = quiet.copy()
-                    start[own], start[where] = hyper.start[own], value
-                    yield start
+        for kind, where, value in hyper.restarts:
+            if where.start not in own or np.linalg.norm(value - theta[where]) < NEAR:
+                continue
+            if (
+                system.work > MOST_WORK_FOR_ANY_START
+                and kind == "rough"
+                and not _leaves_a_pattern(system, point, block)
+            ):
+                continue
+            start = theta.copy()
+            start[noises] = np.maximum(theta, hyper.start)[noises] if kind == "smooth" else theta[noises] - np.log(2)
+            start[own], start[where] = hyper.start[own], value
+            yield start
 
 
 def _mirrors(problem: Problem, theta: Floats) -> Iterator[Floats]:
@@ -56,6 +79,6 @@ def _swaps(problem: Problem, theta: Floats) -> Iterator[Floats]:
         yield start
 
 
-def other_starts(problem: Problem, theta: Floats) -> list[Floats]:
-    """Values of θ from which to look for other modes than the one at `theta`."""
-    return [*_mirrors(problem, theta), *_restarts(problem, theta), *_swaps(problem, theta)]
+def other_starts(system: System, point: Point) -> list[Floats]:
+    """Values of θ from which to look for other modes than the one at `point`."""
+    return [*_mirrors(system.problem, point.theta), *_restarts(system, point), *_swaps(system.problem, point.theta)]

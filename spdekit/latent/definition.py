@@ -43,14 +43,10 @@ class Context:
         The typical size of an effect on the linear predictor.
     used : int array
         The latent values that observations touch; empty before there are data.
-    observed : callable or None
-        Gives some rows of the term's design matrix, and what the fixed terms leave of their response on the link
-        scale. That suggests where to search for modes.
     """
 
     scale: float = 1.0
     used: Ints = dataclasses.field(default_factory=lambda: np.empty(0, dtype=np.int64))
-    observed: Callable[[], tuple[sp.csr_array, Floats]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +147,13 @@ class Definition:
     def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         """Those of `declared`, with default priors and starting values that suit the data."""
         return self.declared
+
+    def alignment(self, support: Support, observed: Callable[[], tuple[sp.csr_array, Floats]]) -> Floats | None:
+        """What `Support.alignment` should be for these data.
+
+        `observed` gives some rows of the term's design matrix, and what the fixed terms leave of their response.
+        """
+        return None
 
     @property
     def components(self) -> list[str]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -81,13 +80,6 @@ class ProductLoadings(Loadings):
         return np.broadcast_to(products, (*rows, support.over.size, support.main.size)).reshape(*rows, support.size)
 
 
-def _at_fullest_level(observed: Callable[[], tuple[sp.csr_array, Floats]], size: int) -> tuple[sp.csr_array, Floats]:
-    """`Context.observed` for the first factor, which has `size` values, at the level of the second with most data."""
-    A, residuals = observed()
-    level = np.bincount(A.indices // size).argmax()
-    return A[:, level * size : (level + 1) * size], residuals
-
-
 @dataclass(eq=False)
 class KroneckerDefinition(Definition):
     """Answers by asking the two factors. Each `support` here is the `Product` of theirs."""
@@ -109,12 +101,19 @@ class KroneckerDefinition(Definition):
 
     def parameters(self, support: Any, context: Context) -> tuple[Hyperparameter, ...]:
         levels, nodes = np.divmod(context.used, support.main.size)
-        observed = context.observed and partial(_at_fullest_level, context.observed, support.main.size)
         return _joined(
-            self.main.parameters(support.main, Context(context.scale, np.unique(nodes), observed)),
+            self.main.parameters(support.main, Context(context.scale, np.unique(nodes))),
             self.over.parameters(support.over, Context(1.0, np.unique(levels))),
             self.over.scale_name,
         )
+
+    def alignment(self, support: Any, observed: Callable[[], tuple[sp.csr_array, Floats]]) -> Floats | None:
+        def at_fullest_level() -> tuple[sp.csr_array, Floats]:
+            (A, residuals), size = observed(), support.main.size
+            level = np.bincount(A.indices // size, minlength=1).argmax()
+            return A[:, level * size : (level + 1) * size], residuals
+
+        return self.main.alignment(support.main, at_fullest_level)
 
     @property
     def scale_name(self) -> str:

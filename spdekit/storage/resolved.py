@@ -42,6 +42,7 @@ def describe(specification: Specification) -> dict[str, Any]:
     fixed, supports = specification.coefficients, specification.design.supports
     return {
         "levels": {name: own.levels(supports[name]) for name, own in specification.definitions.items()},
+        "alignments": {name: support.alignment for name, support in supports.items()},
         "hyperparameters": {
             owner: {p.name: _parameter(p) for p in parameters}
             for owner, parameters in specification.hyper.owners.items()
@@ -78,6 +79,8 @@ def restore(today: Specification, stored: Mapping[str, Any]) -> Specification:
             supports[name] = definition_of(latents[name]).support(())
             if not _agree(definition_of(latents[name]).levels(supports[name]), levels):
                 raise Mismatch(f"the levels of {name}")
+        alignment = stored.get("alignments", {}).get(name)  # format version 1 has none
+        supports[name] = supports[name].aligned(None if alignment is None else numbers(alignment, (2,), "an alignment"))
     owners = {name: _parameters(name, own, stored["hyperparameters"][name]) for name, own in today.hyper.owners.items()}
     hyper = HyperSpace(owners)
     _same("the estimated hyperparameters", hyper.names, stored["theta"])

@@ -12,6 +12,7 @@ from spdekit.inference.approximation import Point
 from spdekit.inference.integration import designs, importance, interpolation, rules, transport
 from spdekit.inference.integration.shares import Share
 from spdekit.inference.optimiser import Peak, spread
+from spdekit.inference.system import System
 
 MAX_COMPONENTS = 40  # a rule with more points than this is thinned
 
@@ -69,12 +70,17 @@ class Piece:
             self, design=design, log_weights=log_weights - logsumexp(log_weights) + logsumexp(self.log_weights)
         )
 
-    def rule(self) -> Floats:
+    def rule(self, system: System) -> Floats:
         """A weight for each point of the design, with which to mix the latent field. Most may be zero."""
         design, weights = self.design, softmax(self.design.log_weights)
         if self.method == "ccd":
             return rules.calibrated(design.log_weights, design.z, self.z, softmax(self.log_weights))
-        return rules.thinned(weights, design.z) if (weights > 1e-4).sum() > MAX_COMPONENTS else weights
+        if (weights > 1e-4).sum() <= MAX_COMPONENTS:
+            return weights
+        # The total variance of each effect, and of the fixed effects.
+        blocks = [system.pattern.diagonal[block.columns] for block in system.problem.blocks]
+        spreads = np.array([[point.covariance[at].sum() for at in blocks] for point in design.points])
+        return rules.thinned(weights, design.z, spreads)
 
 
 def _grid(share: Share, peak: Point, root: Floats, budget: int) -> Piece:

@@ -117,7 +117,7 @@ def integrate(
     pieces = [piece.tilted(slopes[peak]) if peak in slopes else piece for peak, piece in explored.items()]
     log_masses = [piece.log_mass for piece in pieces]
     masses = list(zip(softmax(log_masses), pieces, strict=True))
-    weights = np.concatenate([mass * piece.rule() for mass, piece in masses])
+    weights = np.concatenate([mass * piece.rule(evaluator.system) for mass, piece in masses])
     kept, points = np.flatnonzero(weights > 1e-4), [point for piece in pieces for point in piece.design.points]
     weighty = [piece for mass, piece in masses if mass > 0.02]
     integral = Integral(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.special import softmax
 
 from spdekit.common.arrays import Floats
@@ -35,11 +36,14 @@ def calibrated(log_weights: Floats, z: Floats, draws: Floats, draw_weights: Floa
     return softmax(log_weights + features @ tilt)
 
 
-def thinned(weights: Floats, z: Floats) -> Floats:
+def thinned(weights: Floats, z: Floats, spreads: Floats) -> Floats:
     """Weights that are zero at most of the points, yet have the same low moments.
 
     Every prediction pays for each point kept. Non-negative least squares on the equations for the moments gives a
     solution with no more positive weights than there are equations.
+
+    The points at which the latent field is least certain make the tails of its marginals, so their weight is kept too.
+    Each column of `spreads` measures that uncertainty in one way.
     """
     from scipy.optimize import nnls
 
@@ -48,7 +52,10 @@ def thinned(weights: Floats, z: Floats) -> Floats:
     degree = {1: 12, 2: 6, 3: 4}.get(z.shape[1], 3 if z.shape[1] < 7 else 2)
     # Bounded coordinates keep a long tail, where the latent field hardly changes, from taking all the points.
     features = np.column_stack([np.ones(len(z)), _moments(np.tanh(standard / 3), degree)])
+    for values in spreads.T:
+        cuts = np.quantile(values, [0.8, 0.93, 0.97, 0.99], weights=weights, method="inverted_cdf")
+        features = np.column_stack([features, values[:, None] > cuts])
     root = np.sqrt(weights)
-    basis = np.linalg.qr(root[:, None] * features)[0]
+    basis = orth(root[:, None] * features, 1e-8)
     thinned = root * nnls(basis.T, basis.T @ root, maxiter=50 * len(z))[0]
     return thinned / thinned.sum()

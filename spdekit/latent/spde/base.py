@@ -59,7 +59,8 @@ def range_parameter(value: ParameterLike, mesh: Mesh, context: Context, name: st
         start=min(extent / 5, 25 * spacing),
         distance=Power(-basis.dimension / 2),
         # Fine variation on top of a trend makes two modes: one follows the variation, and one takes it for noise.
-        restarts=(4 * spacing, 1.5 * extent),
+        rough=4 * spacing,
+        smooth=extent,
     )
 
 

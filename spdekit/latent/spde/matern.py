@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError
 from spdekit.hyper import Hyperparameter, Power, sigma_parameter
-from spdekit.latent.definition import Context, MeshRange
+from spdekit.latent.definition import Context, Definition, MeshRange
 from spdekit.latent.precision.gmrf import Gmrf
 from spdekit.latent.spde import anisotropy
 from spdekit.latent.spde.base import MeshDefinition, MeshModel, check_mesh, log_constants, range_parameter
@@ -34,10 +35,22 @@ class MaternDefinition(MeshDefinition):
 
     def parameters(self, support: Support, context: Context) -> tuple[Hyperparameter, ...]:
         range_, sigma, *stretch = self.declared
-        if stretch and not stretch[0].fixed and context.observed is not None:
-            suggested = suggested_stretch(basis_of(self.mesh).points, *context.observed())
-            stretch = [replace(stretch[0], restarts=() if suggested is None else (suggested,))]
+        if support.alignment is not None:
+            stretch = [anisotropy.with_alignment(stretch[0], support.alignment)]
         return range_parameter(range_.value, self.mesh, context), sigma_parameter(sigma.value, context.scale), *stretch
+
+    def alignment(self, support: Support, observed: Callable[[], tuple[sp.csr_array, Floats]]) -> Floats | None:
+        if not self._anisotropic:
+            return None
+        if (stated := self.declared[2]).fixed:
+            return stated.value if np.linalg.norm(stated.value) > np.log(anisotropy.STRONG) else None
+        return suggested_stretch(basis_of(self.mesh).points, *observed())
+
+    def choices(self, support: Support, *, under: Definition | None = None) -> list[str]:
+        said = super().choices(support, under=under)
+        if support.alignment is not None:
+            said.append(f"Its vertices are joined anew to hold {anisotropy.in_words(support.alignment)}.")
+        return said
 
     def derived(self, hyper: Mapping[str, Floats]) -> dict[str, Floats]:
         log_tau, log_kappa = self._log_tau_kappa(hyper["range"], hyper["sigma"])
@@ -49,7 +62,7 @@ class MaternDefinition(MeshDefinition):
 
     def field(self, support: Support) -> Gmrf:
         if self._anisotropic and isinstance(self.mesh, TriangleMesh):
-            return anisotropy.anisotropic_field(self.mesh, self.alpha, self._log_tau_kappa)
+            return anisotropy.anisotropic_field(self.mesh, self.alpha, self._log_tau_kappa, support.alignment)
         return SpdeField(self.mesh, self.alpha, self._coefficients, stationary=True)
 
     def stated(self) -> dict[str, object]:

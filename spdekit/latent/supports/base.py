@@ -163,6 +163,15 @@ class Support:
         """The support with the fewest levels that it would choose for the same data."""
         return self
 
+    @property
+    def alignment(self) -> Floats | None:
+        """A strong anisotropy that a field on this support has to hold, as the v of `spde.anisotropy`."""
+        return None
+
+    def aligned(self, alignment: Floats | None) -> Support:
+        """This support with that alignment."""
+        return self
+
     def same_as(self, other: Support) -> bool:
         """Whether the latent values of both stand for the same things."""
         return not isinstance(other, OnMesh) and self.labels().equals(other.labels())
@@ -212,8 +221,16 @@ class OnMesh(Support):
 
     mesh: Mesh
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, alignment: Floats | None = None) -> None:
         self.mesh, self.size, self.spatial = mesh, mesh.n, basis_of(mesh).dimension == 2
+        self._alignment = alignment
+
+    @property
+    def alignment(self) -> Floats | None:
+        return self._alignment
+
+    def aligned(self, alignment: Floats | None) -> Support:
+        return self if alignment is self._alignment else OnMesh(self.mesh, alignment)
 
     @property
     def coverage(self) -> str:
@@ -323,6 +340,13 @@ class Product(Support):
     @property
     def coarse(self) -> Support:
         return Product(self.main.coarse, self.over.coarse)
+
+    @property
+    def alignment(self) -> Floats | None:
+        return self.main.alignment
+
+    def aligned(self, alignment: Floats | None) -> Support:
+        return self if alignment is self.alignment else Product(self.main.aligned(alignment), self.over)
 
     def same_as(self, other: Support) -> bool:
         if isinstance(other, Product):

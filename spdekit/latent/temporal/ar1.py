@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 # Outside these typical gaps, a correlation per unit of time rounds to 0 or 1.
 SHORTEST_GAP, LONGEST_GAP = 0.005, 1e8
+LASTING = 0.97  # a correlation over a typical gap at which the effect follows only a trend
 
 
 def _power(rho: float, gaps: Floats) -> tuple[Floats, Floats]:
@@ -143,9 +144,9 @@ class AR1Definition(Definition):
         half = 0.5 ** (1 / gap)  # the rho that halves the correlation over a typical gap
         if signed:
             rho = rho_parameter(declared.value, default=Normal(2 * np.arctanh(half), 2), start=half)
-            return replace(rho, restarts=(-half, 0.97))
+            return replace(rho, rough=-half, smooth=LASTING)
         rho = rho_parameter(declared.value, 0.0, default=PC(above=half, prob=0.75), start=half, unit=gap)
-        rho = replace(rho, restarts=(0.97 ** (1 / gap),))
+        rho = replace(rho, smooth=LASTING ** (1 / gap))
         return replace(rho, distance=_DistanceOverGap(gap)) if declared.value is None else rho
 
 

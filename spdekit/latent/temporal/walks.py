@@ -110,7 +110,7 @@ class WalkDefinition(Definition):
         spread = 1.0 if self.scaled else np.sqrt(self._fitted(support).generalised_variance())
         # A walk that follows a short cycle has steps as large as the data, and so a far larger sd over its whole span.
         rough = context.scale / spread * max(support.size / 10, 2) ** (self.order - 0.5)
-        return (sigma_parameter(self.declared[0].value, context.scale / spread, restart=rough),)
+        return (sigma_parameter(self.declared[0].value, context.scale / spread, rough=rough),)
 
     def field(self, support: Support) -> Gmrf:
         return self._walk(support)
