@@ -17,7 +17,6 @@ from spdekit.inference.problem import PriorBlock, Problem
 from spdekit.inference.system import System
 
 NEAR = 1.0  # on the internal scale; the first search has seen what lies this close to its mode
-MOST_WORK_FOR_ANY_START = 4e6  # in the units of `System.work`; a larger model must show a need for a rough one
 
 
 def _leaves_a_pattern(system: System, point: Point, block: PriorBlock) -> bool:
@@ -47,11 +46,7 @@ def _restarts(system: System, point: Point) -> Iterator[Floats]:
         for kind, where, value in hyper.restarts:
             if where.start not in own or np.linalg.norm(value - theta[where]) < NEAR:
                 continue
-            if (
-                system.work > MOST_WORK_FOR_ANY_START
-                and kind == "rough"
-                and not _leaves_a_pattern(system, point, block)
-            ):
+            if kind == "rough" and not (system.is_small or _leaves_a_pattern(system, point, block)):
                 continue
             start = theta.copy()
             start[noises] = np.maximum(theta, hyper.start)[noises] if kind == "smooth" else theta[noises] - np.log(2)

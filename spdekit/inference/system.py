@@ -60,6 +60,11 @@ class System:
         sparse = 60 * self.analysis.nnz + 30 * self.problem.A.base.nnz
         return (self.analysis.flops / 10 + sparse + 1e6) * (1 if self.problem.quadratic else 2)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a point costs so little, a few milliseconds, that it is worth trying some on the off chance."""
+        return self.work < 4e6
+
     def prior(self, values: list[Floats]) -> Floats:
         """Q on H's pattern, from each block's values."""
         q = np.zeros(self.pattern.nnz)

@@ -14,6 +14,8 @@ from spdekit.common.arrays import Floats
 from spdekit.inference.approximation import Point
 from spdekit.inference.integration.shares import Share
 
+MOST_MISSED = 0.03  # the share of the mass that a complete grid may lack
+
 
 @dataclass(frozen=True, eq=False)
 class EvaluatedPoints:
@@ -109,7 +111,8 @@ def lattice(share: Share, peak: Point, root: Floats, step: float, depth: float, 
     offsets = moves @ basis
     spacing = float(np.linalg.norm(offsets[0]))
     found: dict[tuple[int, ...], Point | None] = {(0,) * d: peak}
-    frontier, top, complete = [(0,) * d], peak.log_density, True
+    frontier, top = [(0,) * d], peak.log_density
+    missed: dict[tuple[int, ...], float] = {}  # the predicted heights of sites that failed or did not fit the budget
     while frontier:
         predicted: dict[tuple[int, ...], tuple[float, Point]] = {}  # a site's height, and the point it came from
         for site in frontier:
@@ -124,12 +127,14 @@ def lattice(share: Share, peak: Point, root: Floats, step: float, depth: float, 
         thetas = [peak.theta + np.array(site) @ basis @ root for site in sites]
         jobs = [(theta, predicted[site][1].start(theta)) for site, theta in zip(sites, thetas, strict=True)]
         found.update(zip(sites, share.many(jobs), strict=True))
-        # A site that failed or did not fit in the budget matters only if it was predicted to be high.
-        complete &= all(found.get(site) is not None or height < top - 3 for site, (height, _) in predicted.items())
+        missed |= {site: height for site, (height, _) in predicted.items() if found.get(site) is None}
         reached = {site: point for site in sites if (point := found[site]) is not None}
         top = max([top, *(point.log_density for point in reached.values())])
         # A point well below the edge can still show the way back up onto a curved ridge.
         frontier = [site for site, point in reached.items() if point.log_density > top - 2 * depth]
     points = {site: point for site, point in found.items() if point is not None}
+    # A steep tangent says little of the height beyond it, so no site is taken to be above the highest.
+    lacking = np.exp(np.minimum(np.array(list(missed.values())) - top, 0)).sum()
+    complete = bool(lacking < MOST_MISSED * sum(np.exp(point.log_density - top) for point in points.values()))
     log_volumes = np.full(len(points), np.linalg.slogdet(basis)[1])
     return build(list(points.values()), np.array(list(points)) @ basis, root, log_volumes, spacing, complete)

@@ -87,6 +87,9 @@ def _grid(share: Share, peak: Point, root: Floats, budget: int) -> Piece:
     """A lattice, made finer while its own weights and the interpolated density disagree and `budget` points allow."""
     d = len(root)
     step, depth = {1: 0.9, 2: 1.25, 3: 1.5}.get(d, 1.7), 5.0 + 0.5 * d
+    # However flat the peak is, the density and the latent field change much over a unit of θ.
+    sds, axes = np.linalg.eigh(root)
+    root = (axes * np.minimum(sds, 0.5 + 0.2 * d)) @ axes.T
     while True:
         design = designs.lattice(share, peak, root, step, depth, budget)
         z, log_weights, misplaced = interpolation.draws(design)
@@ -95,31 +98,45 @@ def _grid(share: Share, peak: Point, root: Floats, budget: int) -> Piece:
         step /= 1.6
 
 
+def _falls(design: designs.EvaluatedPoints) -> Floats:
+    """How far the log density falls from the mode to each other point, as a multiple of a normal's fall."""
+    return -2 * design.heights[1:] / (design.z[1:] ** 2).sum(axis=1)
+
+
+def _with_probes(share: Share, design: designs.EvaluatedPoints, root: Floats, rounds: int) -> designs.EvaluatedPoints:
+    for _ in range(rounds):
+        if not len(tails := transport.long_tails(design)):
+            break
+        design = designs.probed(design, share, root, tails)
+    return design
+
+
 def _choose(share: Share, peak: Point, root: Floats, method: str) -> Piece:
     """Choose a design and evaluate its points.
 
     "auto" takes a grid for one or two hyperparameters. With more it starts with a composite design. If that shows the
-    posterior to be far from normal, it goes on to a grid (up to four) or to importance sampling (five or more),
-    provided that enough points are affordable.
+    posterior to be far from normal, it goes on to a grid (for three) or to importance sampling (for more), provided
+    that enough points are affordable.
     """
     d = len(root)
     # A number of points: about ten seconds of work, and 1.6 GB of stored covariances.
     affordable = int(min(1e10 / share.system.work / peak.cost, 2e8 / len(peak.covariance), 3000))
-    if method == "ccd" or (method == "auto" and d > 2):
-        design = designs.composite(share, peak, root)
-        # How far the log density falls from the mode to each point, as a multiple of a normal's fall.
-        falls = -design.heights[1:] / ((d + 2) / 2)
-        non_normal = not design.complete or falls.min() < (0.65 if d < 5 else 0.5) or falls.max() > 2.5
-        if method == "auto" and non_normal and d > 4 and affordable >= 100 * d:
-            design = importance.sample(share, design, root, affordable)
-            return Piece("sampling", design, root, design.z, design.log_weights)
-        if method == "ccd" or not non_normal or d > 4 or affordable < 12 * 3 ** (d - 1):
-            for _ in range(1 + 3 * non_normal):
-                if not len(tails := transport.long_tails(design)):
-                    break
-                design = designs.probed(design, share, root, tails)
-            return Piece("ccd", design, root, *transport.draws(design), bool(non_normal))
-    return _grid(share, peak, root, max(affordable, 30 * 3 ** (d - 1)))
+    budget = max(affordable, 30 * 3 ** (d - 1))
+    if method == "grid" or (method == "auto" and d <= 2):
+        return _grid(share, peak, root, budget)
+    design = designs.composite(share, peak, root)
+    can_go_on = method == "auto" and affordable >= (100 if d == 3 else 80 * d)
+    rough = not design.complete or _falls(design).min() < (0.65 if d < 5 else 0.5) or _falls(design).max() > 2.5
+    if not (rough and can_go_on):
+        design = _with_probes(share, design, root, 4 if rough else 1)
+        # A long tail makes intervals somewhat too short. That is worth mending where points cost next to nothing.
+        rough = rough or _falls(design).min() < (0.45 if can_go_on and share.system.is_small else 0.3)
+    if not (rough and can_go_on):
+        return Piece("ccd", design, root, *transport.draws(design), bool(rough))
+    if d == 3 and (piece := _grid(share, peak, root, budget)).design.complete:
+        return piece
+    design = importance.sample(share, design, root, affordable)
+    return Piece("sampling", design, root, design.z, design.log_weights)
 
 
 def _narrowed(piece: Piece) -> Floats:

@@ -94,8 +94,9 @@ def _pieces(evaluator: Evaluator, peaks: list[Peak], method: str) -> dict[Peak, 
     """The posterior around each mode. A design that meets a point above its own mode starts a new search from there."""
     for _ in range(MAX_ROUNDS):
         pieces, known = {peak: explore(Share(evaluator, peaks, peak), peak, method) for peak in peaks}, peaks
-        for design in (piece.design for piece in pieces.values()):
-            if design.heights.max() > 0.5:
+        for piece in pieces.values():
+            # A grid follows the posterior wherever it leads, and so copes with a second mode that is a little higher.
+            if (design := piece.design).heights.max() > (2 if piece.method == "grid" and design.complete else 0.5):
                 higher = design.points[design.heights.argmax()]
                 peaks = with_mode_from(evaluator, peaks, higher.theta, higher)
         if peaks == known:

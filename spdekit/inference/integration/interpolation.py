@@ -133,6 +133,7 @@ def draws(design: EvaluatedPoints) -> tuple[Floats, Floats, float]:
     cubics = _local_cubics(design, monomials)
     heights, cells = _blend(at, design.z, design.heights, design.slopes, caps, cubics, monomials, design.spacing)
     log_weights = heights - np.log(_mixture_density(at, centres, counts.astype(float), sd) + 1e-300)
+    log_weights[np.linalg.norm(at - design.z[cells], axis=1) > 1.3 * design.spacing] = -1e4  # too far out to know
     top = design.log_weights.max()
     by_grid, by_draws = np.exp(design.log_weights - top), np.bincount(cells, np.exp(log_weights - top), len(design.z))
     # Cell by cell the two differ by the curvature even when both are right, so compare them over neighbourhoods.
