@@ -24,11 +24,13 @@ MAX_CONDITION = 3e12  # of Σᵢᵢ Qᵢᵢ, a cheap lower bound on the conditio
 class Sites:
     """Stand-ins for the m log likelihoods, each given by its first three `derivatives` (3, m) at `eta` (m,).
 
-    The first two make the quadratic. The third says how the likelihood skews the posterior.
+    The first two make the quadratic. The third says how the likelihood skews the posterior. `powers` (m,) are those
+    with which expectation propagation is to refine them; None means 1.
     """
 
     eta: Floats
     derivatives: Floats
+    powers: Floats | None = None
 
 
 Start = Floats | Sites | None  # x for Newton's iteration, or sites for expectation propagation

@@ -30,8 +30,7 @@ class Discrepancy:
 
     Attributes
     ----------
-    point : Point
-        By EP, with its information.
+    propagation : Propagation
     slope : (d,)
         Of the log density by z, in which the posterior of θ is about standard normal. It is how far the mode moves.
     shift, stretch : float
@@ -40,7 +39,7 @@ class Discrepancy:
         The change in the log density.
     """
 
-    point: Point
+    propagation: Propagation
     slope: Floats
     shift: float
     stretch: float
@@ -76,7 +75,7 @@ def discrepancy(system: System, peak: Peak, threads: int) -> Discrepancy | None:
     sites = laplace_sites(system.problem, system.problem.hyper.natural(laplace.theta), laplace.mode)
     try:
         propagation = Propagation(system, laplace.theta, sites, gradient=True, threads=threads, tolerance=0.03)
-        point = propagation.point(information=True)
+        point = propagation.point()
     except (FitError, NotPositiveDefiniteError):
         return None
     A = propagation.A
@@ -91,7 +90,7 @@ def discrepancy(system: System, peak: Peak, threads: int) -> Discrepancy | None:
     (old_means, old), (means, variances) = moments(laplace), moments(point)
     free = (variances > 1e-100) & (old > 1e-100)  # a constraint may pin a value down
     return Discrepancy(
-        point,
+        propagation,
         spread(peak.curvature) @ (point.gradient - laplace.gradient),
         np.max(np.abs(means - old_means)[free] / np.sqrt(variances[free]), initial=0),
         np.max(np.abs(np.log(variances[free] / old[free])), initial=0) / 2,

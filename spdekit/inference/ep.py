@@ -4,6 +4,10 @@ The Laplace approximation takes each site from the likelihood's derivatives at t
 uncertain enough for its likelihood to be far from quadratic: with binary data, small counts, heavy tails or extra
 zeros, and few observations for each latent value. EP adjusts each site until η has the mean and variance of its
 `tilted` distribution. Each sweep over the sites costs one factorisation and one selected inverse.
+
+Plain EP treats each site as if the others were truly quadratic. Where many observations bend the same η in the same
+way, as in a patch of zeros, that makes the variance too small by up to a half. So a site may stand for several like it:
+it is divided out, and its likelihood put back, to a power (Minka 2004).
 """
 
 from __future__ import annotations
@@ -15,6 +19,7 @@ from spdekit.errors import FitError, NotPositiveDefiniteError
 from spdekit.inference.approximation import Approximation, Point, Sites, mode_under
 from spdekit.inference.gradient import Partials
 from spdekit.inference.problem import LikelihoodBlock
+from spdekit.inference.skewness import ThirdCumulant
 from spdekit.inference.system import System
 from spdekit.inference.tilted import Tilted
 
@@ -47,7 +52,9 @@ class Propagation(Approximation):
     ) -> None:
         super().__init__(system, theta, gradient, threads)
         self._problem = problem = system.problem
-        self._tilted = {part: Tilted(part, self.h) for part in problem.likelihoods if not part.likelihood.quadratic}
+        self._powers = np.ones(len(start.eta)) if start.powers is None else start.powers
+        bent = [part for part in problem.likelihoods if not part.likelihood.quadratic]
+        self._tilted = {part: Tilted(part, self.h, self._powers[part.rows]) for part in bent}
         self._allowed = np.ones(len(start.eta))  # the share of a negative precision that each site may keep
         with np.errstate(all="ignore"):
             self._adopt(self._with_exact_sites(start))
@@ -98,10 +105,11 @@ class Propagation(Approximation):
         change = np.zeros((2, len(self._variance)))
         for part, tilted in self._tilted.items():
             variance, second = self._variance[part.rows], self.mode.derivatives[1, part.rows]
-            wanted = second + 1 / variance - 1 / tilted.variance
+            wanted = second + (1 / variance - 1 / tilted.variance) / tilted.powers
             step = np.where(wanted > 0, wanted * self._allowed[part.rows], wanted) - second
             # A row that the prior pins down has nothing to match.
-            change[:, part.rows] = np.where(variance > 1e-100, [tilted.shift * (1 / variance - step), step], 0.0)
+            pull = tilted.shift * (1 / variance / tilted.powers - step)
+            change[:, part.rows] = np.where(variance > 1e-100, [pull, step], 0.0)
         if not np.isfinite(change).all():
             raise FitError("Expectation propagation met a likelihood that is not finite.")
         return change
@@ -137,7 +145,8 @@ class Propagation(Approximation):
                 total += part.likelihood.log_density(part.y, mode.eta[part.rows], **part.given(self.h)).sum()
             else:
                 total += tilted.log_mass.sum()
-                mode.derivatives[2, part.rows] = np.nan_to_num(tilted.third / tilted.variance**3, posinf=0, neginf=0)
+                third = tilted.third / tilted.variance**3 / tilted.powers
+                mode.derivatives[2, part.rows] = np.nan_to_num(third, posinf=0, neginf=0)
         self.log_density = total
 
     def _sensitivities(self, part: LikelihoodBlock) -> Floats:
@@ -161,5 +170,22 @@ class Propagation(Approximation):
                 mode.x,
                 self._covariance,
                 information=partials.information() if information else None,
-                sites=Sites(mode.eta, mode.derivatives),
+                sites=Sites(mode.eta, mode.derivatives, self._powers),
             )
+
+    def with_powers(self) -> Sites:
+        """These sites, each with the number of sites like it that would give its η the skewness that all together do.
+
+        For counts or binary data that share one η, EP with those powers is exact. A likelihood that is not log-concave
+        has no such likeness to its neighbours, and keeps the power 1.
+        """
+        mode, variance = self.mode, self._variance
+        load, own = -mode.derivatives[1] * variance, mode.derivatives[2] * variance**1.5
+        with np.errstate(all="ignore"):
+            others = ThirdCumulant(self, self.threads)(self.A) / variance**1.5 - own
+            # A site that hardly bends cannot stand for others, and none can stand for more precision than η has.
+            powers = np.minimum(1 + others * own / (own**2 + (load / 20) ** 2), 1 / load)
+        for part in self._problem.likelihoods:
+            if not part.likelihood.log_concave:
+                powers[part.rows] = 1
+        return Sites(mode.eta, mode.derivatives, np.fmax(powers, 1))

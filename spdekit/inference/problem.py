@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from spdekit.common.arrays import Floats, Ints
+from spdekit.common.arrays import Floats, Ints, Numbers
 from spdekit.families.likelihood import Likelihood
 from spdekit.families.numerics.product_rule import product_nodes, product_peak
 from spdekit.hyper import HyperSpace
@@ -61,13 +61,16 @@ class LikelihoodBlock:
         """log p(y | η) for some of its observations, numbered from its first. They may repeat."""
         return self.likelihood.log_density(self.y[rows], eta, **self.given(h, rows))
 
-    def quadrature(self, rows: Ints, mean: Floats, sd: Floats, h: Floats) -> tuple[Ints, Floats, Floats]:
-        """Nodes in η for each row's likelihood times a normal density. The result is laid out as by `product_nodes`."""
+    def quadrature(
+        self, rows: Ints, mean: Floats, sd: Floats, h: Floats, powers: Numbers = 1.0
+    ) -> tuple[Ints, Floats, Floats]:
+        """Nodes in η for a normal density times a power of each row's likelihood, laid out as by `product_nodes`."""
+        slope = powers * sd
 
         def derivatives(z: Floats, at: Ints) -> tuple[Floats, Floats]:
             given = self.given(h, rows[at])
             first, second, _ = self.likelihood.derivatives(self.y[rows[at]], mean[at] + sd[at] * z, **given)
-            return first * sd[at], second * sd[at] ** 2
+            return first * slope[at], second * slope[at] * sd[at]
 
         peaks = product_peak(derivatives, (self._peaks[rows] - mean) / sd)
         counts, z, spacing = product_nodes(*peaks, self.likelihood.link.bend / sd)

@@ -20,6 +20,8 @@ _LOG_SPACINGS = np.log(_WEIGHTS) + _NODES**2 / 2
 class Tilted:
     """The tilted distributions of the rows of one likelihood.
 
+    Each row's site is divided out, and its likelihood put back, as many times as its entry of `powers` says.
+
     The likelihood is evaluated once, at nodes that suit the marginals. While those move only a little, `update` just
     weights the same nodes anew.
 
@@ -28,11 +30,12 @@ class Tilted:
     shift, variance, third : (r,)
         The mean, less that of the marginal; the variance; and the third central moment.
     log_mass : (r,)
-        The log of the marginal's mean of likelihood / site, with the site scaled to be 1 at the marginal's mean.
+        The log of the marginal's mean of (likelihood / site)^power, over the power. The site is scaled to be 1 at the
+        marginal's mean.
     """
 
-    def __init__(self, part: LikelihoodBlock, h: Floats) -> None:
-        self._part, self._h = part, h
+    def __init__(self, part: LikelihoodBlock, h: Floats, powers: Floats) -> None:
+        self._part, self._h, self.powers = part, h, powers
         self._suited: tuple[Floats, Floats] | None = None  # the means and variances for which the nodes were placed
 
     def _place(self, eta: Floats, variance: Floats, first: Floats, second: Floats, precision: Floats) -> None:
@@ -41,13 +44,14 @@ class Tilted:
         steps = sd * _NODES
         nodes = eta[:, None] + steps
         values = self._part.log_density(np.repeat(rows, len(_NODES)), nodes.ravel(), self._h).reshape(nodes.shape)
+        values = values * self.powers[:, None]
         close = _is_close(values - steps * (first[:, None] + second[:, None] * steps / 2))
         rules = [(np.full(close.sum(), len(_NODES)), nodes[close], (values + _LOG_SPACINGS + np.log(sd))[close])]
         if len(far := rows[~close]):
             cavities = eta[far] - first[far] / precision[far], precision[far] ** -0.5
-            counts, nodes, spacing = self._part.quadrature(far, *cavities, self._h)
+            counts, nodes, spacing = self._part.quadrature(far, *cavities, self._h, self.powers[far])
             values = self._part.log_density(np.repeat(far, counts), nodes, self._h)
-            rules.append((counts, nodes, values + np.log(spacing)))
+            rules.append((counts, nodes, values * np.repeat(self.powers[far], counts) + np.log(spacing)))
         self._counts, self._nodes, self._log_weights = (np.concatenate(axis, None) for axis in zip(*rules, strict=True))
         order = np.concatenate([rows[close], far])
         self._rows, self._back = np.repeat(order, self._counts), np.argsort(order)
@@ -61,13 +65,14 @@ class Tilted:
 
     def update(self, eta: Floats, variance: Floats, first: Floats, second: Floats) -> None:
         """Find the moments, given the marginals' means and variances, and the sites' derivatives at those means."""
+        first, second = self.powers * first, self.powers * second
         precision = np.maximum(1 / variance + second, LEAST_SHARE / variance)  # of the cavity
         if self._has_moved(eta, variance):
             self._place(eta, variance, first, second, precision)
         rows = self._rows
         steps = self._nodes - eta[rows]
         self._weighted = Weighted(self._counts, self._log_weights - steps * (first[rows] + precision[rows] * steps / 2))
-        self.log_mass = self._weighted.log_totals[self._back] - np.log(2 * np.pi * variance) / 2
+        self.log_mass = (self._weighted.log_totals[self._back] - np.log(2 * np.pi * variance) / 2) / self.powers
         self.shift = self._mean(steps)
         self._centred = steps - self.shift[rows]
         self.variance = self._mean(self._centred**2)

@@ -19,12 +19,12 @@ from spdekit.inference.discrepancy import laplace_sites
 from spdekit.inference.evaluator import Evaluator, evaluate
 from spdekit.inference.integration.integral import Integral
 from spdekit.inference.laplace import Laplace
+from spdekit.inference.skewness import ThirdCumulant
 from spdekit.inference.system import System
 from spdekit.linalg import blas_threads
 from spdekit.linalg.products import row_quadratics
 from spdekit.linalg.scaled import ScaledMatrix
 from spdekit.posterior.marginals.components import Components, bend_for
-from spdekit.posterior.marginals.skewness import ThirdCumulant
 
 
 class Posterior:

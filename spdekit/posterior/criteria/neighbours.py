@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from scipy.special import logsumexp
 
 from spdekit.common.arrays import Floats, Ints
+from spdekit.inference.skewness import sparse_members
 from spdekit.linalg.products import row_quadratics
-from spdekit.posterior.marginals.skewness import sparse_members
 from spdekit.posterior.mixture import Posterior
 
 LEAST_INFLUENCE = 0.05  # the share of a cavity's precision that a neighbour supplies, times how far it is from normal

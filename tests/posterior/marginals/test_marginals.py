@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import spdekit as sk
 from spdekit.families.links import LINKS
-from spdekit.posterior.marginals import skewness
+from spdekit.inference import skewness
 from spdekit.posterior.marginals.components import Components, bend_for, skewed
 from spdekit.priors import Flat, GammaPrecision, Normal
 
