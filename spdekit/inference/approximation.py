@@ -54,6 +54,8 @@ class Point:
         A cheap estimate of the negative Hessian of log p(θ, y); see `Partials.information`.
     sites : Sites or None
         Those that EP found. None for the Laplace approximation.
+    strained : bool
+        EP had trouble with observations that conflict; see `Propagation`.
     """
 
     theta: Floats
@@ -65,6 +67,7 @@ class Point:
     slopes: Floats | None = None
     information: Any = None
     sites: Sites | None = None
+    strained: bool = False
 
     def predicted_mode(self, theta: Floats) -> Floats | None:
         """Where Newton's iteration should start at a nearby θ. None for Gaussian data, which need no iteration."""

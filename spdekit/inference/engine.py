@@ -5,18 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from spdekit.inference.approximation import Point
-from spdekit.inference.discrepancy import discrepancy
-from spdekit.inference.ep import Propagation
+from spdekit.inference.approximation import Approximation, Point, Sites
+from spdekit.inference.discrepancy import Discrepancy, discrepancy
 from spdekit.inference.evaluator import Evaluator
 from spdekit.inference.integration.integral import Integral, integrate
-from spdekit.inference.optimiser import find_peaks, first_point
+from spdekit.inference.laplace import Laplace
+from spdekit.inference.optimiser import Peak, find_peaks, first_point
+from spdekit.inference.powers import powers
 
 
-def _refined(evaluator: Evaluator, plain: Propagation) -> Point:
-    """The first point of a search by expectation propagation, with powers if those work."""
-    point = plain.point(information=True)
-    return evaluator.next(point.theta, replace(point, sites=plain.with_powers())) or point
+def _first_propagated(evaluator: Evaluator, peak: Peak, error: Discrepancy | None) -> Point | None:
+    """The point by expectation propagation at a mode of the Laplace approximation. None if that fails."""
+    system, laplace = evaluator.system, peak.point
+    if error is None:
+        gaussian: Approximation = Laplace(system, laplace.theta, laplace.mode, threads=evaluator.threads)
+    else:
+        gaussian = error.propagation
+    sites = Sites(gaussian.mode.eta, gaussian.mode.derivatives, powers(gaussian))
+    point = evaluator.next(laplace.theta, replace(laplace, sites=sites))
+    return point or (None if error is None else error.propagation.point(information=True))
 
 
 def infer(evaluator: Evaluator, method: str, announce: Callable[[str], object] = str) -> tuple[Integral, list[Point]]:
@@ -24,13 +31,15 @@ def infer(evaluator: Evaluator, method: str, announce: Callable[[str], object] =
     system = evaluator.system
     announce("Finding the mode")
     peaks = find_peaks(evaluator, first_point(evaluator))
-    found = {} if system.problem.quadratic else {p: discrepancy(system, p, evaluator.threads) for p in peaks}
-    errors = {peak: error for peak, error in found.items() if error is not None}
-    if poor := [peak for peak, error in errors.items() if error.large]:
+    errors = {} if system.problem.quadratic else {peak: discrepancy(system, peak, evaluator.threads) for peak in peaks}
+    poor = [peak for peak, error in errors.items() if error is None or error.large]
+    if poor and (point := _first_propagated(evaluator, poor[0], errors[poor[0]])) is not None:
         announce("Refining the approximation")
         others = [peak.point.theta for peak in peaks if peak is not poor[0]]
-        peaks, errors = find_peaks(evaluator, _refined(evaluator, errors[poor[0]].propagation), others), {}
+        peaks, errors, poor = find_peaks(evaluator, point, others), {}, []
     announce("Integrating")
-    integral, points = integrate(evaluator, peaks, method, {peak: error.slope for peak, error in errors.items()})
-    lift = next(iter(errors.values())).lift if errors else 0.0
-    return replace(integral, log_marginal_likelihood=integral.log_marginal_likelihood + lift), points
+    slight = {peak: error for peak, error in errors.items() if error is not None and peak not in poor}
+    integral, points = integrate(evaluator, peaks, method, {peak: error.slope for peak, error in slight.items()})
+    evidence = integral.log_marginal_likelihood + (slight[peaks[0]].lift if peaks[0] in slight else 0.0)
+    strained = bool(integral.weights @ [point.strained for point in points] > 0.2)
+    return replace(integral, log_marginal_likelihood=evidence, strained=strained, unrefined=bool(poor)), points

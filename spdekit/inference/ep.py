@@ -4,10 +4,6 @@ The Laplace approximation takes each site from the likelihood's derivatives at t
 uncertain enough for its likelihood to be far from quadratic: with binary data, small counts, heavy tails or extra
 zeros, and few observations for each latent value. EP adjusts each site until η has the mean and variance of its
 `tilted` distribution. Each sweep over the sites costs one factorisation and one selected inverse.
-
-Plain EP treats each site as if the others were truly quadratic. Where many observations bend the same η in the same
-way, as in a patch of zeros, that makes the variance too small by up to a half. So a site may stand for several like it:
-it is divided out, and its likelihood put back, to a power (Minka 2004).
 """
 
 from __future__ import annotations
@@ -19,12 +15,12 @@ from spdekit.errors import FitError, NotPositiveDefiniteError
 from spdekit.inference.approximation import Approximation, Point, Sites, mode_under
 from spdekit.inference.gradient import Partials
 from spdekit.inference.problem import LikelihoodBlock
-from spdekit.inference.skewness import ThirdCumulant
 from spdekit.inference.system import System
 from spdekit.inference.tilted import Tilted
 
 TOLERANCE = 2e-3  # on what a full sweep changes in any η: its mean in sds, or the log of its variance
-MAX_SWEEPS = 60
+MAX_SWEEPS = 30  # after which the powers are halved, which steadies the sweeps
+MAX_HALVINGS = 2
 
 
 class Propagation(Approximation):
@@ -36,8 +32,8 @@ class Propagation(Approximation):
 
     Attributes
     ----------
-    settled : bool
-        Whether the sweeps converged.
+    strained : bool
+        Sites were held back, or the sweeps settled only with lower powers. If they do not at all, that is a `FitError`.
     """
 
     def __init__(
@@ -54,12 +50,17 @@ class Propagation(Approximation):
         self._problem = problem = system.problem
         self._powers = np.ones(len(start.eta)) if start.powers is None else start.powers
         bent = [part for part in problem.likelihoods if not part.likelihood.quadratic]
-        self._tilted = {part: Tilted(part, self.h, self._powers[part.rows]) for part in bent}
-        self._allowed = np.ones(len(start.eta))  # the share of a negative precision that each site may keep
         with np.errstate(all="ignore"):
-            self._adopt(self._with_exact_sites(start))
-            self.settled = self._iterate(tolerance)
+            for halvings in range(MAX_HALVINGS + 1):
+                self._tilted = {part: Tilted(part, self.h, self._powers[part.rows] / 2**halvings) for part in bent}
+                self._allowed = np.ones(len(start.eta))  # the share of a negative precision that each site may keep
+                self._adopt(self._with_exact_sites(start))
+                if self._iterate(tolerance):
+                    break
+            else:
+                raise FitError("Expectation propagation did not settle.")
             self._finish()
+        self.strained = bool(halvings or (self._allowed < 1).any())
         if not np.isfinite(self.log_density):
             raise FitError("The posterior density is not finite.")
 
@@ -81,7 +82,7 @@ class Propagation(Approximation):
                 self.mode = mode_under(self, Sites(sites.eta, np.array([first, second, third])))
                 self._covariance, variance = self.covariances()
                 self._variance = np.maximum(variance, 1e-200)
-                empty = 1 + self._variance * second < -1e-6
+                empty = 1 + np.minimum(self._powers, 1) * self._variance * second < -1e-6
                 if not (empty.any() and negative.any()):
                     break
                 blamed = negative & self._neighbours(empty)
@@ -171,21 +172,5 @@ class Propagation(Approximation):
                 self._covariance,
                 information=partials.information() if information else None,
                 sites=Sites(mode.eta, mode.derivatives, self._powers),
+                strained=self.strained,
             )
-
-    def with_powers(self) -> Sites:
-        """These sites, each with the number of sites like it that would give its η the skewness that all together do.
-
-        For counts or binary data that share one η, EP with those powers is exact. A likelihood that is not log-concave
-        has no such likeness to its neighbours, and keeps the power 1.
-        """
-        mode, variance = self.mode, self._variance
-        load, own = -mode.derivatives[1] * variance, mode.derivatives[2] * variance**1.5
-        with np.errstate(all="ignore"):
-            others = ThirdCumulant(self, self.threads)(self.A) / variance**1.5 - own
-            # A site that hardly bends cannot stand for others, and none can stand for more precision than η has.
-            powers = np.minimum(1 + others * own / (own**2 + (load / 20) ** 2), 1 / load)
-        for part in self._problem.likelihoods:
-            if not part.likelihood.log_concave:
-                powers[part.rows] = 1
-        return Sites(mode.eta, mode.derivatives, np.fmax(powers, 1))

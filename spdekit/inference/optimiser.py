@@ -20,7 +20,7 @@ from spdekit.inference.starts import other_starts
 TOLERANCE = 2e-4  # on the squared distance to the mode, in posterior standard deviations
 MAX_STEPS = 100
 LEAST_CURVATURE = 1e-2  # so that no posterior sd exceeds 10 on the internal scale
-SAME_MODE = 2.5  # a search that comes within this many sds of a known mode is taken to end there
+SAME_MODE = 2.5  # modes within this many sds are integrated as one, so a search that comes so near may end
 NEGLIGIBLE = 6.0  # a mode whose log mass is this far below the greatest is dropped
 
 
@@ -52,6 +52,9 @@ class Peak:
         """Of θ from this mode, in posterior standard deviations."""
         step = theta - self.point.theta
         return float(np.sqrt(step @ self.curvature @ step))
+
+    def is_apart_from(self, other: Peak) -> bool:
+        return max(self.distance(other.point.theta), other.distance(self.point.theta)) > SAME_MODE
 
 
 def _positive_definite(matrix: Floats, least: float = LEAST_CURVATURE) -> Floats:
@@ -157,7 +160,7 @@ def with_mode_from(evaluator: Evaluator, peaks: list[Peak], theta: Floats, near:
         return peaks
     distinct: list[Peak] = []
     for peak in sorted([*peaks, new], key=lambda peak: -peak.point.log_density):
-        if not distinct or (peak.converged and all(higher.distance(peak.point.theta) > 1 for higher in distinct)):
+        if not distinct or (peak.converged and all(peak.is_apart_from(higher) for higher in distinct)):
             distinct.append(peak)
     least = max(peak.log_mass for peak in distinct) - NEGLIGIBLE
     return [peak for peak in distinct if peak.log_mass > least]

@@ -60,7 +60,8 @@ def _default_coefficients(specification: Specification) -> Report:
 
 def _default_hyperpriors(hyper: HyperSpace) -> Report:
     """The line that says which hyperparameters have a default prior, if any has."""
-    chosen = [f"{owner}.{p.name}" for owner, own in hyper.owners.items() for p in own if p.value is None]
+    left = [(owner, p) for owner, own in hyper.owners.items() for p in own if p.value is None]
+    chosen = [f"{owner}.{name}" for owner, p in left for name in (p.view.names if p.view else [p.name])]
     return [f"Default priors, chosen to suit the data, for {', '.join(chosen)}."] if chosen else []
 
 
@@ -79,6 +80,8 @@ def describe(posterior: Posterior, fixed: pd.DataFrame, hyper: pd.DataFrame, lev
     lines += sections({f"Fixed effects ({100 * level:g}% intervals)": fixed})
     lines += _default_coefficients(specification)
     lines += ["", f"Hyperparameters: {_METHODS[integral.method].format(len(integral.weights))}"]
+    if integral.mixed:
+        lines.append("Their posterior has more than one mode, and the fit averages over them.")
     if integral.rough:
         lines.append(
             "Their posterior is far from normal, so its tails are rough. integrate='grid' or mcmc() does better."
@@ -87,4 +90,7 @@ def describe(posterior: Posterior, fixed: pd.DataFrame, hyper: pd.DataFrame, lev
         priors = [brief(prior).removeprefix("scipy.stats.")[:40] for prior in specification.hyper.priors]
         lines.append(hyper.assign(prior=priors))
         lines += _default_hyperpriors(specification.hyper)
-    return [*lines, *fixed_at(specification.hyper.fixed), *evidence(integral.log_marginal_likelihood)]
+    refined = ["", "The Laplace approximation was poor, so expectation propagation took its place."] * bool(
+        posterior.sites
+    )
+    return [*lines, *fixed_at(specification.hyper.fixed), *refined, *evidence(integral.log_marginal_likelihood)]

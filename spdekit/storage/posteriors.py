@@ -24,6 +24,7 @@ from spdekit.storage.resolved import Mismatch, numbers
 
 METHODS = ("fixed", "eb", "ccd", "grid", "sampling")
 FLAGS = ("converged", "definite", "complete", "rough")
+LATER_FLAGS = ("mixed", "strained", "unrefined")  # which format version 1 lacks
 ARRAYS = ("thetas", "weights", "draws", "draw_weights", "mode", "curvature", "rival")
 TOLERANCE = 1e-6  # of a probe, as a share of its size; far above the rounding of another machine
 
@@ -33,7 +34,7 @@ def describe(posterior: Posterior) -> dict[str, Any]:
     return {
         "method": integral.method,
         "log_marginal_likelihood": float(integral.log_marginal_likelihood),
-        **{name: bool(getattr(integral, name)) for name in FLAGS},
+        **{name: bool(getattr(integral, name)) for name in FLAGS + LATER_FLAGS},
         **{name: getattr(integral, name) for name in ARRAYS},
         "means": posterior.means,
         "modes": None if posterior.modes is posterior.means else posterior.modes,
@@ -80,6 +81,7 @@ def _integral(stored: Mapping[str, Any], d: int) -> Integral:
     points, draws = len(stored["weights"]), len(stored["draw_weights"])
     shapes = [(points, d), (points,), (draws, d), (draws,), (d,), (d, d), (d,)]
     fields: dict[str, Any] = {name: bool(stored[name]) for name in FLAGS}
+    fields |= {name: bool(stored.get(name)) for name in LATER_FLAGS}
     for name, shape in zip(ARRAYS, shapes, strict=True):
         fields[name] = None if name == "rival" and stored[name] is None else numbers(stored[name], shape, name)
     if stored["method"] not in METHODS or abs(fields["weights"].sum() - 1) > 1e-6:

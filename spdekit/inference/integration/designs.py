@@ -14,7 +14,7 @@ from spdekit.common.arrays import Floats
 from spdekit.inference.approximation import Point
 from spdekit.inference.integration.shares import Share
 
-MOST_MISSED = 0.03  # the share of the mass that a complete grid may lack
+MOST_MISSED = 0.03  # the share of the mass that a complete design may lack
 
 
 @dataclass(frozen=True, eq=False)

@@ -77,10 +77,15 @@ class Piece:
             return rules.calibrated(design.log_weights, design.z, self.z, softmax(self.log_weights))
         if (weights > 1e-4).sum() <= MAX_COMPONENTS:
             return weights
-        # The total variance of each effect, and of the fixed effects.
-        blocks = [system.pattern.diagonal[block.columns] for block in system.problem.blocks]
-        spreads = np.array([[point.covariance[at].sum() for at in blocks] for point in design.points])
-        return rules.thinned(weights, design.z, spreads)
+        return rules.thinned(weights, design.z, np.array([_spreads(system, point) for point in design.points]))
+
+
+def _spreads(system: System, point: Point) -> list[float]:
+    """The total variance of each effect, of the fixed effects, and of the terms whose design depends on θ."""
+    problem, variances = system.problem, point.covariance[system.pattern.diagonal]
+    h = problem.hyper.natural(point.theta) if problem.designs else np.empty(0)
+    loaded = [(block.values(h) ** 2 * variances[block.columns]).sum() for block in problem.designs.values()]
+    return [variances[block.columns].sum() for block in problem.blocks] + loaded
 
 
 def _grid(share: Share, peak: Point, root: Floats, budget: int) -> Piece:
@@ -90,12 +95,16 @@ def _grid(share: Share, peak: Point, root: Floats, budget: int) -> Piece:
     # However flat the peak is, the density and the latent field change much over a unit of θ.
     sds, axes = np.linalg.eigh(root)
     root = (axes * np.minimum(sds, 0.5 + 0.2 * d)) @ axes.T
+    design = designs.lattice(share, peak, root, step, depth, budget)
     while True:
-        design = designs.lattice(share, peak, root, step, depth, budget)
         z, log_weights, misplaced = interpolation.draws(design)
         if misplaced < 0.04 or not design.complete or len(design.points) * 1.6**d > budget:
-            return Piece("grid", design, root, z, log_weights)
-        step /= 1.6
+            break
+        finer = designs.lattice(share, peak, root, step := step / 1.6, depth, budget)
+        if not finer.complete:
+            break
+        design = finer
+    return Piece("grid", design, root, z, log_weights)
 
 
 def _falls(design: designs.EvaluatedPoints) -> Floats:
@@ -127,6 +136,8 @@ def _choose(share: Share, peak: Point, root: Floats, method: str) -> Piece:
     design = designs.composite(share, peak, root)
     can_go_on = method == "auto" and affordable >= (100 if d == 3 else 80 * d)
     rough = not design.complete or _falls(design).min() < (0.65 if d < 5 else 0.5) or _falls(design).max() > 2.5
+    # Over a unit of θ no posterior is close to normal, whatever these few points say.
+    rough = rough or (can_go_on and share.system.is_small and np.linalg.norm(root, 2) > 1)
     if not (rough and can_go_on):
         design = _with_probes(share, design, root, 4 if rough else 1)
         # A long tail makes intervals somewhat too short. That is worth mending where points cost next to nothing.

@@ -47,7 +47,13 @@ class Integral:
     rough : bool
         The posterior is far from normal, yet only a composite design was used.
     rival : (d,) or None
-        Another mode, nearly as high, that is left out.
+        Another mode that is nearly as high.
+    mixed : bool
+        That mode is part of the result, and not left out.
+    strained : bool
+        Expectation propagation had trouble with observations that conflict.
+    unrefined : bool
+        It failed, so the Laplace approximation stands although it may be poor.
     """
 
     method: str
@@ -63,6 +69,9 @@ class Integral:
     complete: bool
     rough: bool = False
     rival: Floats | None = None
+    mixed: bool = False
+    strained: bool = False
+    unrefined: bool = False
 
 
 def _is_very_large(system: System) -> bool:
@@ -121,6 +130,7 @@ def integrate(
     weights = np.concatenate([mass * piece.rule(evaluator.system) for mass, piece in masses])
     kept, points = np.flatnonzero(weights > 1e-4), [point for piece in pieces for point in piece.design.points]
     weighty = [piece for mass, piece in masses if mass > 0.02]
+    rivals = [piece.design.points[0].theta for piece in weighty[1:]]
     integral = Integral(
         pieces[np.argmax(log_masses)].method,
         np.array([points[k].theta for k in kept]),
@@ -134,5 +144,7 @@ def integrate(
         top.definite,
         all(piece.design.complete and not piece.collapsed for piece in weighty),
         any(piece.rough for piece in weighty),
+        rivals[0] if rivals else None,
+        mixed=bool(rivals),
     )
     return integral, [points[k] for k in kept]

@@ -16,6 +16,7 @@ def check(posterior: Posterior) -> Findings:
     unbounded += improper.effects(posterior)
     found = [
         *approximation.integration(posterior),
+        *approximation.unrefined(posterior),
         *unbounded,
         *separation.levels(posterior),
         *knots.spacing(posterior),
@@ -36,6 +37,7 @@ def warn_if_serious(posterior: Posterior) -> None:
     """Runs after every fit, so it has only the checks that are cheap and can be serious."""
     found = [
         *approximation.integration(posterior),
+        *approximation.unrefined(posterior),
         *separation.fixed_effects(posterior),
         *improper.effects(posterior),
         *separation.levels(posterior),

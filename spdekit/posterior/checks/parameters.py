@@ -17,6 +17,7 @@ from spdekit.priors import Flat
 # The 2.5% quantile of a sigma over its median is about 0.05 if its density stays positive down to zero.
 COLLAPSED = 0.15
 LEAST_NOISE = 0.02  # as a share of the sd of the random effects
+LEAST_ODDS = 1.4  # in favour of no pattern, from which the data are said to speak against one
 MOST_OVERLAP = 0.85
 LEAST_TAIL = 0.01
 
@@ -57,28 +58,38 @@ def _vanishing(posterior: Posterior, k: int, marginal: Marginal) -> Finding | No
         False,
         f"{told}: the data look free of noise, or an effect has absorbed it. The sd of a prediction at or near an "
         "observation may be too small.",
-        "If you know the measurement error, fix it with the family's sigma=. Otherwise give that a prior that stays "
-        "away from zero.",
+        "Fix the family's sigma= at the measurement error, or if you do not know it at a small value such as "
+        f"{rounded(max(median, LEAST_NOISE * signal), 2)}.",
     )
 
 
+def _odds_of_zero(hyper: HyperSpace, k: int, marginal: Marginal) -> float:
+    """How many times likelier the data have made it that an sd is small, which is about a Bayes factor for zero."""
+    below = marginal.ppf(0.25) - np.linspace(15, 0, 200)
+    return 0.25 / max(np.trapezoid(hyper.prior_density(k, below), below), 1e-300)
+
+
 def pure_noise(posterior: Posterior) -> Iterator[Finding]:
-    """A spatial model in which no effect can be told from zero, although there are enough data to show one."""
+    """A spatial model in which no effect can be told from zero, although there are enough data to show one.
+
+    It is serious if the data speak against a pattern, and a note if they only fail to prove one.
+    """
     specification, hyper = posterior.specification, posterior.problem.hyper
     if len(posterior.problem.offset) < 30 or not any(s.spatial for s in specification.design.supports.values()):
         return
-    names = [f"{name}.sigma" for name in specification.latents]
+    names, odds = [f"{name}.sigma" for name in specification.latents], 1.0
     for name in names:
         if name not in hyper.names:
             return
-        k = hyper.names.index(name)
-        lower, median = hyper.scales[k].natural(internal_marginal(posterior, k).ppf([0.025, 0.5]))
+        marginal = internal_marginal(posterior, k := hyper.names.index(name))
+        lower, median = hyper.scales[k].natural(marginal.ppf([0.025, 0.5]))
         if lower >= COLLAPSED * median:
             return
+        odds *= _odds_of_zero(hyper, k, marginal)
     yield Finding(
         "pattern",
         ", ".join(specification.latents),
-        True,
+        bool(odds > LEAST_ODDS),
         f"The data show no clear spatial pattern: {' and '.join(names)} cannot be told from zero, so pure noise "
         "explains them about as well. The range and the map rest on the priors.",
         "Check the coordinates and the response. There may be too few sites, or they may be too far apart.",
