@@ -100,7 +100,7 @@ def test_any_edit_of_the_document_is_read_or_refused(saved, load):
 
 HUGE = npy(np.zeros(3)).replace(b"(3,), }" + b" " * 12, b"(3000000000000,), }")
 EDITS = {
-    "Upgrade spdekit": setting("version", 2),
+    "Upgrade spdekit": setting("version", 3),
     "names another format": setting("format", "other"),
     "holds a mesh": setting("content", "mesh"),
     "cannot hold": setting("model.formula", "z ~ I(open('ran', 'w')) + f(x, y, t)"),

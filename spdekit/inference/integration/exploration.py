@@ -14,6 +14,7 @@ from spdekit.inference.integration.shares import Share
 from spdekit.inference.optimiser import Peak, spread
 from spdekit.inference.system import System
 
+FADING = 9.0  # the squared distance, in sds, over which a tilt fades
 MAX_COMPONENTS = 40  # a rule with more points than this is thinned
 
 
@@ -53,22 +54,22 @@ class Piece:
         centred = self.design.z - weights @ self.design.z
         return bool(np.linalg.eigvalsh(centred.T @ (weights[:, None] * centred))[0] < 0.05)
 
-    def tilted(self, slope: Floats) -> Piece:
-        """The piece with `slope` added to the gradient of its log density by z, and with the same mass.
+    def tilted(self, peak: Peak, slope: Floats) -> Piece:
+        """The piece with `slope` added to the gradient of its log density, and with the same mass.
 
-        The addition levels off in the tails, of which a slope at the mode says little.
+        The slope is by the coordinates in which `peak` is a standard normal. The addition fades in the tails, of which
+        a slope at the mode says little, but is scaled so that it still moves the mean of that normal by `slope`.
         """
-        if not (size := float(np.linalg.norm(slope))):
-            return self
+        to_standard = self.root @ np.linalg.inv(spread(peak.curvature))
 
         def tilt(z: Floats) -> Floats:
-            return 3 * size * np.tanh(z @ slope / (3 * size))
+            z = z @ to_standard
+            return z @ slope * np.exp(-(z**2).sum(axis=1) / (2 * FADING)) * (1 + 1 / FADING) ** (len(slope) / 2 + 1)
 
         log_weights = self.log_weights + tilt(self.z)
+        log_weights += logsumexp(self.log_weights) - logsumexp(log_weights)
         design = replace(self.design, log_weights=self.design.log_weights + tilt(self.design.z))
-        return replace(
-            self, design=design, log_weights=log_weights - logsumexp(log_weights) + logsumexp(self.log_weights)
-        )
+        return replace(self, design=design, log_weights=log_weights)
 
     def rule(self, system: System) -> Floats:
         """A weight for each point of the design, with which to mix the latent field. Most may be zero."""

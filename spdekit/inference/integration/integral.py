@@ -124,7 +124,7 @@ def integrate(
         return _at_the_mode(peaks), [peaks[0].point]
     explored = _pieces(evaluator, peaks, method)
     top = next(iter(explored))
-    pieces = [piece.tilted(slopes[peak]) if peak in slopes else piece for peak, piece in explored.items()]
+    pieces = [piece.tilted(peak, slopes[peak]) if peak in slopes else piece for peak, piece in explored.items()]
     log_masses = [piece.log_mass for piece in pieces]
     masses = list(zip(softmax(log_masses), pieces, strict=True))
     weights = np.concatenate([mass * piece.rule(evaluator.system) for mass, piece in masses])

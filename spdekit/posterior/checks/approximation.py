@@ -87,6 +87,6 @@ def laplace(posterior: Posterior) -> Iterator[Finding]:
         elif sd > WIDEST_SD and not (part.likelihood.quadratic or part.likelihood.has_units):
             doubt = (
                 f"The latent variance is large for what each observation tells: the linear predictor keeps an sd of "
-                f"{sd:.2g} in a typical row. Its posterior is then far from normal, and the ends of intervals are rough."
+                f"{sd:.2g} in a typical row. Its posterior is then far from normal, so its intervals are rough."
             )
             yield Finding("laplace", response, False, doubt, _EXACT)
