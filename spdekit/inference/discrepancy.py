@@ -20,7 +20,7 @@ from spdekit.inference.system import System
 
 MOST_SLOPE = 0.5  # the move of θ, in posterior sds, that a tilt is trusted to make
 MOST_SHIFT = 0.1  # of the mean of an η or a latent value, in its sds
-MOST_STRETCH = 0.1  # of the log of its sd
+MOST_STRETCH = 0.06  # of the log of its sd. Plain EP shows only part of that error; see `powers`
 LEAST_GAP = 2.0  # an error in the log marginal likelihood below this decides no comparison of models
 
 
@@ -47,7 +47,10 @@ class Discrepancy:
 
     @property
     def large(self) -> bool:
-        sizes = np.array([np.linalg.norm(self.slope), self.shift, self.stretch])
+        """Whether the fit should go over to EP. Half as much is enough in a small model, where that costs little."""
+        sizes = np.array([np.linalg.norm(self.slope), self.shift, self.stretch]) * (
+            1 + self.propagation.system.is_small
+        )
         return bool((sizes > [MOST_SLOPE, MOST_SHIFT, MOST_STRETCH]).any())
 
     @property

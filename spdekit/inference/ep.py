@@ -19,8 +19,7 @@ from spdekit.inference.system import System
 from spdekit.inference.tilted import Tilted
 
 TOLERANCE = 2e-3  # on what a full sweep changes in any η: its mean in sds, or the log of its variance
-MAX_SWEEPS = 30  # after which the powers are halved, which steadies the sweeps
-MAX_HALVINGS = 2
+MAX_SWEEPS = 30
 
 
 class Propagation(Approximation):
@@ -47,22 +46,28 @@ class Propagation(Approximation):
         tolerance: float = TOLERANCE,
     ) -> None:
         super().__init__(system, theta, gradient, threads)
-        self._problem = problem = system.problem
-        self._powers = np.ones(len(start.eta)) if start.powers is None else start.powers
-        bent = [part for part in problem.likelihoods if not part.likelihood.quadratic]
+        self._problem, self._powers = system.problem, np.ones(len(start.eta)) if start.powers is None else start.powers
+        # Lower powers are less accurate but steadier, so they are tried in turn.
+        plain = np.minimum(self._powers, 1)
+        trials = [self._powers] * bool((self._powers > 1).any()) + [plain, plain / 2, plain / 4]
         with np.errstate(all="ignore"):
-            for halvings in range(MAX_HALVINGS + 1):
-                self._tilted = {part: Tilted(part, self.h, self._powers[part.rows] / 2**halvings) for part in bent}
-                self._allowed = np.ones(len(start.eta))  # the share of a negative precision that each site may keep
-                self._adopt(self._with_exact_sites(start))
-                if self._iterate(tolerance):
-                    break
-            else:
+            powers = next((powers for powers in trials if self._settles(start, powers, tolerance)), None)
+            if powers is None:
                 raise FitError("Expectation propagation did not settle.")
             self._finish()
-        self.strained = bool(halvings or (self._allowed < 1).any())
+        self.strained = bool((powers < plain).any() or (self._allowed < 1).any())
         if not np.isfinite(self.log_density):
             raise FitError("The posterior density is not finite.")
+
+    def _settles(self, start: Sites, powers: Floats, tolerance: float) -> bool:
+        bent = [part for part in self._problem.likelihoods if not part.likelihood.quadratic]
+        self._tilted = {part: Tilted(part, self.h, powers[part.rows]) for part in bent}
+        self._allowed = np.ones(len(powers))  # the share of a negative precision that each site may keep
+        self._adopt(self._with_exact_sites(start))
+        try:
+            return self._iterate(tolerance)
+        except (FitError, NotPositiveDefiniteError):
+            return False
 
     def _with_exact_sites(self, sites: Sites) -> Sites:
         """The sites, with those of Gaussian observations set to their likelihoods at this θ."""

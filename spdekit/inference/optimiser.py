@@ -19,6 +19,7 @@ from spdekit.inference.starts import other_starts
 
 TOLERANCE = 2e-4  # on the squared distance to the mode, in posterior standard deviations
 MAX_STEPS = 100
+CHEAP_STEPS = 12  # a longer search is on a narrow ridge, which takes the true Hessian to follow
 LEAST_CURVATURE = 1e-2  # so that no posterior sd exceeds 10 on the internal scale
 SAME_MODE = 2.5  # modes within this many sds are integrated as one, so a search that comes so near may end
 NEGLIGIBLE = 6.0  # a mode whose log mass is this far below the greatest is dropped
@@ -63,13 +64,13 @@ def _positive_definite(matrix: Floats, least: float = LEAST_CURVATURE) -> Floats
     return (vectors * np.maximum(np.abs(values), least)) @ vectors.T
 
 
-def _model_curvature(point: Point, secants: list[tuple[Floats, Floats]]) -> Floats:
-    """The negative Hessian of the quadratic model: the point's average information, corrected by BFGS updates.
+def _model_curvature(estimate: Floats, secants: list[tuple[Floats, Floats]]) -> Floats:
+    """The negative Hessian of the quadratic model: an `estimate` of it, corrected by BFGS updates.
 
     Each of the `secants` is a recent step and the fall in the gradient over it. One that shows little or no curvature
     is skipped, so that the result stays positive definite.
     """
-    B = _positive_definite(point.information, 1e-6)
+    B = _positive_definite(estimate, 1e-6)
     for step, change in secants:
         predicted = B @ step
         if step @ change > 0.02 * (step @ predicted):
@@ -124,8 +125,12 @@ def climb(evaluator: Evaluator, point: Point, known: Sequence[Peak] = ()) -> Pea
     """The mode uphill of a point, which must have its information. None if it adds nothing to those `known`."""
     radius, converged = 1.5, False
     secants: list[tuple[Floats, Floats]] = []
-    for _ in range(MAX_STEPS):
-        B = _model_curvature(point, secants)
+    for count in range(MAX_STEPS):
+        if count < CHEAP_STEPS:
+            estimate = point.information
+        elif (count - CHEAP_STEPS) % 3 == 0:
+            estimate, secants = _differenced_curvature(evaluator, point, _model_curvature(estimate, secants)), []
+        B = _model_curvature(estimate, secants)
         squared_distance = float(point.gradient @ np.linalg.solve(B, point.gradient))
         if squared_distance < TOLERANCE or radius < 1e-7:
             converged = bool(squared_distance < 0.05)  # rounding can stop the search a little short

@@ -1,18 +1,25 @@
+"""Expectation propagation, against quadrature wherever the latent values are independent."""
+
+import pickle
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
-from oracle import specification_of
+from oracle import specification_of, square, survey
 from scipy import stats
+from scipy.special import logsumexp, softmax
 
 import spdekit as sk
-from spdekit.inference.ep import correction
+from spdekit.inference.discrepancy import laplace_sites
 from spdekit.inference.evaluator import evaluate
 from spdekit.inference.system import System
+from spdekit.priors import PC, Normal
 
 Z = np.linspace(-8, 8, 1601)
 
 
-def test_the_corrected_slope_is_that_of_the_exact_likelihood():
+def test_the_slope_is_that_of_the_exact_likelihood():
     """Independent groups, each with a count and a binary response, have a likelihood of one-dimensional integrals."""
     rng = np.random.default_rng(0)
     u = 1.2 * rng.normal(size=60)
@@ -35,6 +42,103 @@ def test_the_corrected_slope_is_that_of_the_exact_likelihood():
 
     expected = np.array([(exact(theta + nudge) - exact(theta - nudge)) / 2e-4 for nudge in 1e-4 * np.eye(3)])
     point = evaluate(system, (theta, None))
-    corrected = point.gradient + correction(system, point, np.eye(3), 1)
+    corrected = evaluate(system, (theta, laplace_sites(system.problem, hyper.natural(theta), point.mode))).gradient
     assert np.abs(point.gradient - expected).max() > 0.5
     assert corrected == pytest.approx(expected, abs=0.1)
+
+
+def test_the_gradient_is_that_of_the_density_with_powers_constraints_and_gaussian_rows():
+    data = survey(50).assign(b=lambda d: 1 * (d.z > 1), t=lambda d: np.arange(50) % 7)
+    model = sk.Model(
+        {"b": "b ~ f(x, y) + w(t)", "z": "z ~ c + again(x, y)", "t": "c ~ w(t)"},
+        effects={"f": sk.Matern(square(5)), "w": sk.RW1(), "again": sk.Copy("f", scale=None)},
+        family={"b": "binomial", "z": "gaussian", "t": "studentt"},
+    )
+    system = System(specification_of(model, data).problem)
+    theta, hyper = system.problem.hyper.start + 0.2, system.problem.hyper
+    sites = laplace_sites(system.problem, hyper.natural(theta), evaluate(system, (theta, None)).mode)
+    point = evaluate(system, (theta, replace(sites, powers=np.repeat([2, 1, 0.5], 50))))
+
+    def density(theta):
+        return evaluate(system, (theta, point.sites)).log_density
+
+    expected = [(density(theta + nudge) - density(theta - nudge)) / 0.02 for nudge in 0.01 * np.eye(len(theta))]
+    assert point.gradient == pytest.approx(expected, rel=0.005, abs=0.01)
+
+
+def one_value_a_row(name):
+    """A family, its data, and the likelihood of each row at the values U of its own effect."""
+    rng, U = np.random.default_rng(1), np.linspace(-12, 12, 961)
+    u = 1.3 * rng.normal(size=200)
+    if name == "student":
+        y = u + 0.4 * rng.standard_t(3, 200)
+        return sk.families.StudentT(sigma=0.4, df=3), y, U, stats.t.pdf(y[:, None], 3, U, 0.4)
+    y = rng.poisson(np.exp(u)) * (rng.random(200) > 0.3)
+    likelihood = 0.7 * stats.poisson.pmf(y[:, None], np.exp(U)) + 0.3 * (y[:, None] == 0)
+    return sk.families.ZeroInflatedPoisson(zero_prob=0.3), y, U, likelihood
+
+
+@pytest.mark.parametrize("name", ["student", "zero-inflated"])
+def test_a_likelihood_that_is_not_log_concave(name):
+    family, y, U, likelihood = one_value_a_row(name)
+    effects = {"u": sk.IID(sigma=PC(above=3, prob=0.05))}
+    fit = sk.Model("y ~ 0 + u(i)", effects=effects, family=family).fit({"y": y, "i": np.arange(200)})
+
+    sigmas = np.linspace(0.7, 2.2, 301)
+    priors = stats.norm.pdf(U[:, None], 0, sigmas) * 0.025
+    rows = likelihood @ priors
+    logs = np.log(rows).sum(axis=0) + stats.expon.logpdf(sigmas, scale=-3 / np.log(0.05))
+    p = softmax(logs)
+    expected = np.interp([0.025, 0.5, 0.975], p.cumsum() - p / 2, sigmas)
+    assert fit.hyper.loc["u.sigma", ["lower", "median", "upper"]].tolist() == pytest.approx(expected, abs=0.01)
+    assert fit.log_marginal_likelihood == pytest.approx(logsumexp(logs) + np.log(0.005), abs=0.05)
+    mean, second = (((likelihood * U**k) @ priors / rows) @ p for k in (1, 2))
+    np.testing.assert_allclose(fit.effects["u"][["mean", "sd"]].T, [mean, np.sqrt(second - mean**2)], atol=0.01)
+    assert "expectation propagation" in fit.summary()
+
+
+@pytest.mark.filterwarnings("ignore::spdekit.SpdekitWarning")
+@pytest.mark.parametrize("count", [1, 5, 300])
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_many_zeros_that_share_one_value(family, count):
+    fit = sk.Model("y ~ 1", family=family, fixed=Normal(0, 10)).fit({"y": np.zeros(count)})
+    b = np.linspace(-70, 20, 20_001)
+    p = softmax(-count * (np.exp(b) if family == "poisson" else np.logaddexp(0, b)) - b**2 / 200)
+    assert fit.fixed.iloc[0, :2].tolist() == pytest.approx([p @ b, np.sqrt(p @ b**2 - (p @ b) ** 2)], rel=0.01)
+
+
+def conflicting(noise):
+    """Pairs of observations of one value, from 0.2 to 2.9 apart. Returns their fit, and the exact means and sds."""
+    gaps, u = np.linspace(0.1, 1.5, 57), np.linspace(-7, 7, 2001)
+    data = pd.DataFrame({"y": np.concatenate([gaps, -0.9 * gaps]), "g": np.tile(np.arange(57), 2)})
+    model = sk.Model("y ~ 0 + u(g)", effects={"u": sk.IID(sigma=1)}, family=sk.families.StudentT(sigma=noise, df=3))
+    p = softmax(stats.t.logpdf(data.y.to_numpy().reshape(2, 57, 1), 3, u, noise).sum(axis=0) - u**2 / 2, axis=1)
+    return model.fit(data), p @ u, np.sqrt(p @ u**2 - (p @ u) ** 2)
+
+
+def test_heavy_tailed_observations_that_conflict():
+    fit, mean, sd = conflicting(0.3)
+    np.testing.assert_allclose(fit.effects["u"]["mean"] / sd, mean / sd, atol=0.1)
+    np.testing.assert_allclose(fit.effects["u"]["sd"], sd, rtol=0.12)
+    assert [(finding.kind, finding.serious) for finding in fit.check()] == [("laplace", False)]
+
+
+def test_a_conflict_beyond_repair_is_a_warning():
+    with pytest.warns(sk.SpdekitWarning, match="too far from normal"):
+        conflicting(0.1)
+
+
+def test_a_refined_fit_draws_forecasts_and_saves_from_its_own_sites(tmp_path):
+    rng = np.random.default_rng(2)
+    y = np.cumsum(rng.normal(0, 0.7, 60)) + 0.5 * rng.standard_t(3, 60)
+    model = sk.Model("y ~ w(t)", effects={"w": sk.RW1()}, family=sk.families.StudentT(sigma=0.5, df=3))
+    fit, new = model.fit({"y": y, "t": np.arange(60)}), pd.DataFrame({"t": [3, 30, 59, 62]})
+    assert "expectation propagation" in fit.summary()
+    predicted = fit.predict(new)
+    pd.testing.assert_frame_equal(predicted[:3], fit.predict(new[:3]), rtol=1e-7)  # with and without a new level
+    draws = fit.sample(20_000, new, seed=0).prediction
+    np.testing.assert_allclose([draws.mean("draw"), draws.std("draw")], predicted[["mean", "sd"]].T, atol=0.05)
+    fit.save(tmp_path / "fit")
+    for copy in (sk.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
+        pd.testing.assert_frame_equal(copy.predict(new), predicted, rtol=1e-9)
+        assert copy.summary() == fit.summary() and copy.waic == pytest.approx(fit.waic)

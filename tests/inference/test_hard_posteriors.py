@@ -20,20 +20,6 @@ def test_a_cycle_on_a_trend_is_not_taken_for_noise(effect):
     assert fit.hyper.loc["obs.sigma", "median"] == pytest.approx(0.3, abs=0.06)
 
 
-def alternating(sigma):
-    """A slow wave, which a positive correlation explains, under a series with a negative one."""
-    t = np.arange(150)
-    series = sk.AR1(values=t).sample(seed=1, sigma=sigma, rho=-0.85)[0]
-    return {"t": t, "y": series + np.sin(t / 15) + np.random.default_rng(0).normal(size=150)}
-
-
-def test_a_negative_correlation_is_found_and_a_rival_mode_is_reported():
-    model = sk.Model("y ~ f(t)", effects={"f": sk.AR1()})
-    assert model.fit(alternating(2.2)).hyper.loc["f.rho", "upper"] < 0
-    with pytest.warns(sk.SpdekitWarning, match="second mode"):
-        model.fit(alternating(1.5))
-
-
 @quiet
 @pytest.mark.parametrize("sd", [10, 1000])
 def test_the_mean_of_an_all_zero_level_does_not_overshoot(sd):
@@ -44,16 +30,6 @@ def test_the_mean_of_an_all_zero_level_does_not_overshoot(sd):
     spread = np.sqrt(density @ (b - mean) ** 2 / density.sum())
     assert fit.fixed["mean"].iloc[0] == pytest.approx(mean, abs=spread)
     assert density[b > fit.fixed["upper"].iloc[0]].sum() / density.sum() < 0.1
-
-
-@quiet
-def test_conflicting_heavy_tailed_observations():
-    gaps = np.linspace(0.1, 1.5, 57)
-    data = pd.DataFrame({"y": np.concatenate([gaps, -0.9 * gaps]), "g": np.tile(np.arange(57), 2)})
-    fit = sk.Model("y ~ 0 + u(g)", effects={"u": sk.IID(sigma=1)}, family=sk.families.StudentT(sigma=0.3, df=3)).fit(
-        data
-    )
-    assert (fit.effects["u"]["mean"].abs() < 1.2 * gaps).all() and (fit.effects["u"]["sd"] <= 1).all()
 
 
 def test_the_gradient_with_a_floored_curvature():

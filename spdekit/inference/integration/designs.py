@@ -14,7 +14,7 @@ from spdekit.common.arrays import Floats
 from spdekit.inference.approximation import Point
 from spdekit.inference.integration.shares import Share
 
-MOST_MISSED = 0.03  # the share of the mass that a complete design may lack
+MOST_MISSED = 0.04  # the share of the mass that a complete design may lack
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +29,8 @@ class EvaluatedPoints:
         The weights of the design's own quadrature rule: the height plus the log of the volume that a point stands for.
     spacing : float
         The distance between neighbours.
-    complete : bool
-        False if points that carry mass failed or were left out.
+    missed : float
+        About how much mass belongs to points that failed or were left out, as a share of the rest. 1 if it is unknown.
     """
 
     points: list[Point]
@@ -39,16 +39,20 @@ class EvaluatedPoints:
     slopes: Floats
     log_weights: Floats
     spacing: float
-    complete: bool
+    missed: float
+
+    @property
+    def complete(self) -> bool:
+        return self.missed < MOST_MISSED
 
 
 def build(
-    points: list[Point], z: Floats, root: Floats, log_volumes: Floats, spacing: float, complete: bool
+    points: list[Point], z: Floats, root: Floats, log_volumes: Floats, spacing: float, missed: float
 ) -> EvaluatedPoints:
     """A design from its points, the first of which is the mode, and the log of the volume that each stands for."""
     heights = np.array([point.log_density for point in points]) - points[0].log_density
     slopes = np.array([point.gradient for point in points]) @ root
-    return EvaluatedPoints(points, z, heights, slopes, heights + log_volumes, spacing, complete)
+    return EvaluatedPoints(points, z, heights, slopes, heights + log_volumes, spacing, missed)
 
 
 def factorial(d: int) -> Floats:
@@ -83,7 +87,7 @@ def composite(share: Share, peak: Point, root: Floats) -> EvaluatedPoints:
     log_volumes = np.log([2 / (d + 2), *[d / (d + 2) / len(shell)] * kept.sum()])
     z = np.vstack([np.zeros(d), shell[kept]])
     points = [peak, *(point for point in found if point is not None)]
-    return build(points, z, root, log_volumes + (z**2).sum(axis=1) / 2, radius, bool(kept.all()))
+    return build(points, z, root, log_volumes + (z**2).sum(axis=1) / 2, radius, float(not kept.all()))
 
 
 def probed(design: EvaluatedPoints, share: Share, root: Floats, probes: Floats) -> EvaluatedPoints:
@@ -94,7 +98,7 @@ def probed(design: EvaluatedPoints, share: Share, root: Floats, probes: Floats) 
     log_volumes = design.log_weights - design.heights
     log_volumes = np.append(log_volumes, np.full(len(kept), log_volumes[-1]))
     points = [*design.points, *(point for point in found if point is not None)]
-    return build(points, np.vstack([design.z, probes[kept]]), root, log_volumes, design.spacing, design.complete)
+    return build(points, np.vstack([design.z, probes[kept]]), root, log_volumes, design.spacing, design.missed)
 
 
 def lattice(share: Share, peak: Point, root: Floats, step: float, depth: float, budget: int) -> EvaluatedPoints:
@@ -112,7 +116,7 @@ def lattice(share: Share, peak: Point, root: Floats, step: float, depth: float, 
     spacing = float(np.linalg.norm(offsets[0]))
     found: dict[tuple[int, ...], Point | None] = {(0,) * d: peak}
     frontier, top = [(0,) * d], peak.log_density
-    missed: dict[tuple[int, ...], float] = {}  # the predicted heights of sites that failed or did not fit the budget
+    left_out: dict[tuple[int, ...], float] = {}  # the predicted heights of sites that failed or did not fit the budget
     while frontier:
         predicted: dict[tuple[int, ...], tuple[float, Point]] = {}  # a site's height, and the point it came from
         for site in frontier:
@@ -127,14 +131,14 @@ def lattice(share: Share, peak: Point, root: Floats, step: float, depth: float, 
         thetas = [peak.theta + np.array(site) @ basis @ root for site in sites]
         jobs = [(theta, predicted[site][1].start(theta)) for site, theta in zip(sites, thetas, strict=True)]
         found.update(zip(sites, share.many(jobs), strict=True))
-        missed |= {site: height for site, (height, _) in predicted.items() if found.get(site) is None}
+        left_out |= {site: height for site, (height, _) in predicted.items() if found.get(site) is None}
         reached = {site: point for site in sites if (point := found[site]) is not None}
         top = max([top, *(point.log_density for point in reached.values())])
         # A point well below the edge can still show the way back up onto a curved ridge.
         frontier = [site for site, point in reached.items() if point.log_density > top - 2 * depth]
     points = {site: point for site, point in found.items() if point is not None}
     # A steep tangent says little of the height beyond it, so no site is taken to be above the highest.
-    lacking = np.exp(np.minimum(np.array(list(missed.values())) - top, 0)).sum()
-    complete = bool(lacking < MOST_MISSED * sum(np.exp(point.log_density - top) for point in points.values()))
+    lacking = np.exp(np.minimum(np.array(list(left_out.values())) - top, 0)).sum()
+    missed = lacking / sum(np.exp(point.log_density - top) for point in points.values())
     log_volumes = np.full(len(points), np.linalg.slogdet(basis)[1])
-    return build(list(points.values()), np.array(list(points)) @ basis, root, log_volumes, spacing, complete)
+    return build(list(points.values()), np.array(list(points)) @ basis, root, log_volumes, spacing, missed)

@@ -14,7 +14,7 @@ from scipy.special import gammaincinv, gammaln, logsumexp, ndtr, softmax
 
 from spdekit.common.arrays import Floats
 from spdekit.inference.integration import transport
-from spdekit.inference.integration.designs import MOST_MISSED, EvaluatedPoints, build
+from spdekit.inference.integration.designs import EvaluatedPoints, build
 from spdekit.inference.integration.quasi_random import normal_points
 from spdekit.inference.integration.shares import Share
 
@@ -103,6 +103,6 @@ def sample(share: Share, composite: EvaluatedPoints, root: Floats, budget: int) 
         log_volumes = -logsumexp([one.log_density(z) for one in used], axis=0)
         effective, left = _effective(softmax(heights + log_volumes)), budget - sum(one.count for one in used)
         if effective > ENOUGH or left < 10 * d:
-            design = build(points, z, root, log_volumes, composite.spacing, effective > FEWEST)
-            return replace(design, complete=design.complete and _missed(design, failed, used) < MOST_MISSED)
+            design = build(points, z, root, log_volumes, composite.spacing, 1.0)
+            return replace(design, missed=_missed(design, failed, used)) if effective > FEWEST else design
         mixture = _proposal(z, FLATTENING * heights + log_volumes, root, min(ROUND * d, left))

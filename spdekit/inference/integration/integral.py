@@ -16,6 +16,7 @@ from scipy.special import logsumexp, softmax
 from spdekit.common.arrays import Floats
 from spdekit.inference.approximation import Point
 from spdekit.inference.evaluator import Evaluator
+from spdekit.inference.integration.designs import MOST_MISSED
 from spdekit.inference.integration.exploration import Piece, explore
 from spdekit.inference.integration.quasi_random import normal_points
 from spdekit.inference.integration.shares import Share
@@ -142,7 +143,7 @@ def integrate(
         top.curvature,
         top.converged,
         top.definite,
-        all(piece.design.complete and not piece.collapsed for piece in weighty),
+        bool(sum(mass * max(piece.design.missed, piece.collapsed) for mass, piece in masses) < MOST_MISSED),
         any(piece.rough for piece in weighty),
         rivals[0] if rivals else None,
         mixed=bool(rivals),

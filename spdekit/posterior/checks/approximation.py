@@ -11,7 +11,7 @@ from spdekit.posterior.checks.findings import Finding, rounded
 from spdekit.posterior.mixture import Posterior
 
 WIDEST_SD = 1.0  # of η on a log or logit scale; over a wider span the log likelihood is far from a parabola
-WIDENING = 0.5  # an observation that makes the variance of its η greater by this share has split it in two
+WIDENING = 0.3  # an observation that makes the variance of its η greater by this share has split it in two
 
 _TWO_STORIES = "The data may vary on two scales. Give each its own term, or use priors that choose between them."
 _EXACT = "Compare the fit with model.mcmc(), which is exact."
