@@ -33,7 +33,9 @@ LASTING = 0.97  # a correlation over a typical gap at which the effect follows o
 
 def _power(rho: float, gaps: Floats) -> tuple[Floats, Floats]:
     """rho^gap and its derivative. Where rho is negative the gaps are whole numbers, up to rounding."""
-    gaps = np.round(gaps) if rho <= 0 else gaps
+    if rho == 0:  # the slope is infinite for a gap under 1, but there rho=0 is fixed and its slope is not used
+        return np.zeros_like(gaps), 1.0 * (np.abs(gaps - 1) < 1e-8)
+    gaps = np.round(gaps) if rho < 0 else gaps
     return rho**gaps, gaps * rho ** (gaps - 1)
 
 
