@@ -7,8 +7,9 @@ up by the level's key, which makes its draws the same whatever else is predicted
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,11 +17,9 @@ from scipy.sparse.linalg import splu
 
 from spdekit.common.arrays import Floats
 from spdekit.common.keyed_noise import Keys, subkeys
-from spdekit.latent.definition import Definition
-from spdekit.latent.kronecker import KroneckerDefinition
 from spdekit.latent.precision.gmrf import Gmrf
+from spdekit.latent.precision.product import HyperSplit
 from spdekit.latent.supports.base import Support
-from spdekit.latent.supports.new_levels import new_levels
 from spdekit.linalg.conditioning import Conditioned
 
 # noise(keys, size) has `size` standard normals for each key and each column of x, in the shape (keys, size, columns).
@@ -39,23 +38,11 @@ class Continuation(Protocol):
         """At these hyperparameters of the effect."""
 
 
-def continuation(definition: Definition, fitted: Support, extended: Support) -> Continuation:
-    """For an effect whose support has grown."""
-    definition.prior(extended)  # which refuses levels that cannot be predicted
-    return _continuation(definition, fitted, extended)
-
-
-def _continuation(definition: Definition, fitted: Support, extended: Support) -> Continuation:
-    if isinstance(definition, KroneckerDefinition):
-        return _OfProduct(definition, fitted, extended)
-    return _OfLevels(definition.prior, extended)
-
-
-class _OfLevels:
+class OfLevels:
     """The new values n, given the fitted ones f, are N(-Qₙₙ⁻¹ Qₙf x, Qₙₙ⁻¹). Constraints bind only the fitted ones."""
 
     def __init__(self, prior_on: Callable[[Support], Gmrf], extended: Support) -> None:
-        levels = new_levels(extended)
+        levels = extended.new_levels()
         self._prior, self._fitted, self._wanted = prior_on(levels.support), levels.support.fitted(), levels.wanted
         # The level that is eliminated last is drawn first.
         self._new, self.keys, self.width = levels.order[::-1], levels.keys[::-1], levels.support.size
@@ -80,6 +67,33 @@ def _along(axis: int, function: Callable[[Floats], Floats], array: Floats) -> Fl
     return np.moveaxis(function(moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, axis)
 
 
+@dataclass(frozen=True, eq=False)
+class GrowingFactor:
+    """One factor of a product.
+
+    Attributes
+    ----------
+    prior_on : function
+        Gives the factor's prior on a support.
+    fitted : Support
+    growth : Continuation or None
+        None if the factor has no new levels.
+    """
+
+    prior_on: Callable[[Support], Gmrf]
+    fitted: Support
+    growth: Continuation | None
+
+    @property
+    def width(self) -> int:
+        return self.growth.width if self.growth else self.fitted.size
+
+    @cached_property
+    def prior(self) -> Gmrf:
+        """On the fitted support."""
+        return self.prior_on(self.fitted)
+
+
 class _FittedFactor:
     """One factor of a product on its fitted support, at given hyperparameters. Its prior must be proper."""
 
@@ -93,39 +107,27 @@ class _FittedFactor:
         return _along(2, self._gaussian.spread, z.reshape(len(keys), size, -1, z.shape[-1]))
 
 
-class _OfProduct:
+class OfProduct:
     """A product grows along one factor just as that factor would alone, with noise that is correlated along the other.
 
     It grows along `over` first, and then along `main` at all the levels of `over`.
     """
 
-    def __init__(self, definition: KroneckerDefinition, fitted: Any, extended: Any) -> None:
-        self._definition, self._fitted = definition, fitted
-        self._over_on = partial(definition.over.as_factor, anchored=definition.main.continuous)
-        main, over = extended.main, extended.over
-        self._main = None if main is fitted.main else _continuation(definition.main, fitted.main, main)
-        self._over = None if over is fitted.over else _OfLevels(self._over_on, over)
-        self.width = (self._main.width if self._main else main.size) * (self._over.width if self._over else over.size)
-        self.keys = np.concatenate([part.keys for part in (self._main, self._over) if part])
-
-    @cached_property
-    def _main_prior(self) -> Gmrf:
-        return self._definition.main.prior(self._fitted.main)
-
-    @cached_property
-    def _over_prior(self) -> Gmrf:
-        return self._over_on(self._fitted.over)
+    def __init__(self, main: GrowingFactor, over: GrowingFactor, split: HyperSplit) -> None:
+        self._main, self._over, self._split = main, over, split
+        self.width = main.width * over.width
+        self.keys = np.concatenate([factor.growth.keys for factor in (main, over) if factor.growth])
 
     def at(self, h: Floats) -> Extend:
-        h_main, h_over = self._definition._split.parts(h)
-        over, stages = self._over.at(h_over) if self._over else None, []
-        if over:
-            stages.append(partial(_grow_over, over, _FittedFactor(self._main_prior, h_main)))
-        if self._main:
-            stages.append(partial(_grow_main, self._main.at(h_main), _FittedFactor(self._over_prior, h_over), over))
+        main, over, (h_main, h_over) = self._main, self._over, self._split.parts(h)
+        extend_over, stages = over.growth.at(h_over) if over.growth else None, []
+        if extend_over:
+            stages.append(partial(_grow_over, extend_over, _FittedFactor(main.prior, h_main)))
+        if main.growth:
+            stages.append(partial(_grow_main, main.growth.at(h_main), _FittedFactor(over.prior, h_over), extend_over))
 
         def extend(x: Floats, noise: Noise) -> Floats:
-            values = x.reshape(self._fitted.over.size, self._fitted.main.size, -1)
+            values = x.reshape(over.fitted.size, main.fitted.size, -1)
             for stage in stages:
                 values = stage(values, noise)
             return values.reshape(-1, x.shape[1])

@@ -18,6 +18,7 @@ from spdekit.errors import InputError
 from spdekit.hyper import Hyperparameter
 from spdekit.hyper.parameter import as_vector
 from spdekit.latent.constraints import as_constraints, zero_sum
+from spdekit.latent.continuation import Continuation, OfLevels
 from spdekit.latent.loadings import Loadings
 from spdekit.latent.precision.differenced import Differenced
 from spdekit.latent.precision.gmrf import Gmrf, Restricted
@@ -216,6 +217,10 @@ class Definition:
         `anchored` asks a random walk to give its starting value a prior, as the data cannot supply one at every node.
         """
         return self._constrained(support, bool(self.constraint))
+
+    def continuation(self, fitted: Support, extended: Support) -> Continuation:
+        """How to draw the levels that a prediction has added to the support, given draws at the fitted ones."""
+        return OfLevels(self.prior, extended)
 
     def standalone(self, hyper: Mapping[str, Any]) -> tuple[Gmrf, Floats]:
         """The prior with no data, and h from a user's keyword arguments and the values that the model fixes."""

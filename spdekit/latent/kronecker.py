@@ -13,6 +13,7 @@ from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
 from spdekit.hyper import Hyperparameter
 from spdekit.latent.base import BuiltIn, LatentModel
+from spdekit.latent.continuation import Continuation, GrowingFactor, OfLevels, OfProduct
 from spdekit.latent.definition import Context, Definition, Levels, MeshRange, definition_of
 from spdekit.latent.loadings import Loadings
 from spdekit.latent.precision.gmrf import Gmrf
@@ -132,11 +133,21 @@ class KroneckerDefinition(Definition):
         yield from self.over.ranges(support.over, levels, h_over, free_over)
 
     def field(self, support: Any) -> Gmrf:
-        over = self.over.as_factor(support.over, anchored=self.main.continuous)
+        over = self._over_prior(support.over)
         main = self.main.prior(support.main)
         _check_new_levels(support.main, over, self.over.name)
         _check_new_levels(support.over, main, self.main.name)
         return ProductField(main, over, self._split)
+
+    def continuation(self, fitted: Any, extended: Any) -> Continuation:
+        self.prior(extended)  # which refuses levels that cannot be predicted
+        main = None if extended.main is fitted.main else self.main.continuation(fitted.main, extended.main)
+        over = None if extended.over is fitted.over else OfLevels(self._over_prior, extended.over)
+        return OfProduct(
+            GrowingFactor(self.main.prior, fitted.main, main),
+            GrowingFactor(self._over_prior, fitted.over, over),
+            self._split,
+        )
 
     def loadings(self, support: Any) -> Loadings | None:
         main, over = self.main.loadings(support.main), self.over.loadings(support.over)
@@ -159,6 +170,9 @@ class KroneckerDefinition(Definition):
             *([f"{self.over.description}:"] if over else []),
             *(f"  {line}" for line in over),
         ]
+
+    def _over_prior(self, support: Support) -> Gmrf:
+        return self.over.as_factor(support, anchored=self.main.continuous)
 
     @property
     def _split(self) -> HyperSplit:

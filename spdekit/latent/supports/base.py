@@ -11,7 +11,9 @@ import pandas as pd
 import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Floats, Ints
+from spdekit.common.keyed_noise import Keys
 from spdekit.errors import InputError, listing
+from spdekit.latent.supports.new_levels import by_name
 from spdekit.mesh import Mesh, basis_of
 from spdekit.mesh.projector import row_kronecker
 from spdekit.mesh.times import as_dates
@@ -54,6 +56,26 @@ class Arguments:
         if len(self.columns) != 1:
             raise InputError(f"{self.term} has the wrong number of arguments: its model takes one column here.")
         return self.columns[0]
+
+
+@dataclass(frozen=True, eq=False)
+class NewLevels:
+    """How to draw the levels that a prediction has added to a support.
+
+    Attributes
+    ----------
+    support : Support
+        The extended support, with any further levels that have to be drawn on the way.
+    order, keys
+        The positions in it of all the new levels, from the first to be drawn to the last, and their keys.
+    wanted : int array
+        The positions in it of the extended support's own levels.
+    """
+
+    support: Support
+    order: Ints
+    keys: Keys
+    wanted: Ints
 
 
 class Support:
@@ -101,6 +123,16 @@ class Support:
         The model's prior for the old levels must stay what it was, so that the fit still holds.
         """
         return self
+
+    def added(self) -> Ints:
+        """The positions of the values that `extended` has added."""
+        return np.delete(np.arange(self.size), self.fitted())
+
+    def new_levels(self) -> NewLevels:
+        """How to draw the `added` values. A product is not asked, since it is drawn one factor at a time."""
+        new = self.added()
+        order, keys = by_name(self.labels()[new])
+        return NewLevels(self, new[order], keys, np.arange(self.size))
 
     def factors(self, values: Ints) -> Iterator[tuple[Support, Ints]]:
         """Each factor of this support, fastest first, with the position in it of each of these latent `values`."""

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError
-from spdekit.latent.supports.base import Arguments, Support
+from spdekit.latent.supports.base import Arguments, NewLevels, Support
+from spdekit.latent.supports.new_levels import outwards
 from spdekit.latent.supports.ordered import Ordered, labelled, lattice_steps, offending, rounding
 
 MAX_STEPS_BEYOND = 1_000  # that a prediction may continue a walk past either end
@@ -148,6 +149,12 @@ class Knots(Ordered):
         size = share * (1 - share) * np.sqrt(gaps[left] ** 3 / 3 / ((before + after) / 2))
         bend = np.column_stack([1 / before, -1 / before - 1 / after, 1 / after])
         return middle[:, None] + np.arange(-1, 2), size[:, None] * bend
+
+    def new_levels(self) -> NewLevels:
+        """A walk has every knot on the way already, and goes outwards from either end."""
+        new = self.added()
+        order, keys = outwards(new - np.clip(new, *self.fitted()[[0, -1]]))
+        return NewLevels(self, new[order], keys, np.arange(self.size))
 
     @property
     def coverage(self) -> str:

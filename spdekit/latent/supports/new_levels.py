@@ -8,53 +8,28 @@ from __future__ import annotations
 
 import datetime
 import math
-from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from spdekit.common.arrays import Ints
+from spdekit.common.arrays import Floats, Ints
 from spdekit.common.keyed_noise import Keys, keys_of
-from spdekit.latent.supports.base import Support
-from spdekit.latent.supports.ordered import Ordered, Times
 
 TICKS = 256  # in one step of an autoregression; a power of two
 NEAR = 1e-3  # a time within this share of a tick from one counts as on it
 
 
-@dataclass(frozen=True, eq=False)
-class NewLevels:
-    """How to draw the levels that a prediction has added to a support.
-
-    Attributes
-    ----------
-    support : Support
-        The extended support, with any further levels that have to be drawn on the way.
-    order, keys
-        The positions in it of all the new levels, from the first to be drawn to the last, and their keys.
-    wanted : int array
-        The positions in it of the extended support's own levels.
-    """
-
-    support: Support
-    order: Ints
-    keys: Keys
-    wanted: Ints
+def by_name(labels: pd.Index) -> tuple[Ints, Keys]:
+    """The order in which to draw levels that have only names, and their keys in that order."""
+    keys = keys_of([_spelling(label) for label in labels])
+    order = np.argsort(keys)
+    return order, keys[order]
 
 
-def new_levels(support: Support) -> NewLevels:
-    """For an extended support that is not a product."""
-    everything = np.arange(support.size)
-    new = np.delete(everything, support.fitted())
-    if isinstance(support, Times):
-        return _by_halving(support, new)
-    if isinstance(support, Ordered):  # a walk has every knot on the way already, and goes outwards from either end
-        steps = new - np.clip(new, *support.fitted()[[0, -1]])
-        keys, order = keys_of([str(step) for step in steps]), np.argsort(np.abs(steps))
-    else:
-        keys = keys_of([_spelling(label) for label in support.labels()[new]])
-        order = np.argsort(keys)
-    return NewLevels(support, new[order], keys[order], everything)
+def outwards(steps: Ints) -> tuple[Ints, Keys]:
+    """The same for knots that lie these steps beyond the fitted ones. Steps before the first are negative."""
+    order = np.argsort(np.abs(steps))
+    return order, keys_of([str(step) for step in steps[order]])
 
 
 def _spelling(label: object) -> str:
@@ -65,13 +40,11 @@ def _spelling(label: object) -> str:
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
-def _ticks(support: Times) -> tuple[float, int]:
-    """The length of a tick, and how many make a step. With irregular times, whole numbers still fall on ticks."""
-    if support.whole:
-        return 1.0, 1
-    steps = (support.known - support.known[0]) / support.step
+def tick_length(known: Floats, step: float) -> float:
+    """The length of a tick. With irregular times, whole numbers still fall on ticks."""
+    steps = (known - known[0]) / step
     regular = np.abs(steps - np.round(steps)).max() < NEAR / TICKS
-    return (support.step if regular else 2.0 ** round(math.log2(support.step))) / TICKS, TICKS
+    return (step if regular else 2.0 ** round(math.log2(step))) / TICKS
 
 
 def _route(distance: float, step: int) -> dict[int, tuple[int, int]]:
@@ -91,14 +64,16 @@ def _route(distance: float, step: int) -> dict[int, tuple[int, int]]:
     return route
 
 
-def _by_halving(support: Times, new: Ints) -> NewLevels:
+def by_halving(known: Floats, asked: Floats, period: float, tick: float, step: int) -> tuple[Floats, Keys]:
     """An autoregression may be asked for any times, so each is reached by a route that depends on no other.
 
     Given its neighbours on either side, a time is independent of all the rest. So the times on other routes change
     nothing, as in Lévy's construction of Brownian motion.
+
+    Returns the times to draw, in order, and their keys: those `asked` for, and the stops on the routes to them from
+    the `known` ones. `period` is infinite on a line. `tick` is the length of a tick, and `step` of them make a step.
     """
-    known, asked, (tick, step) = support.known, support.times[new], _ticks(support)
-    room = np.diff(known, append=known[0] + support.period if support.cyclic else np.inf) / tick
+    room = np.diff(known, append=known[0] + period) / tick
     stops: dict[tuple[int, int], tuple[int, int]] = {}  # by the number of the fitted time, and the ticks from it
     for time, before in zip(asked.tolist(), (np.searchsorted(known, asked) - 1).tolist(), strict=True):
         start, sign = max(before, 0), -1 if before < 0 else 1
@@ -111,6 +86,5 @@ def _by_halving(support: Times, new: Ints) -> NewLevels:
     # Times that lie between ticks come last. The others come a second time here, which is dropped.
     at = np.append(np.where(np.abs(nearest - at) <= NEAR * tick, nearest, at), asked)
     keys = keys_of([*map(str, ranked), *map(str, asked.tolist())])
-    first, times = np.sort(np.unique(at, return_index=True)[1]), np.union1d(support.times, at)
-    order, wanted = np.searchsorted(times, at[first]), np.searchsorted(times, support.times)
-    return NewLevels(replace(support, times=times), order, keys[first], wanted)
+    first = np.sort(np.unique(at, return_index=True)[1])
+    return at[first], keys[first]

@@ -14,8 +14,9 @@ import scipy.sparse as sp
 from spdekit.common.arguments import as_flag
 from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.errors import InputError, listing
-from spdekit.latent.supports.base import Arguments, Support, indicators, numbered
+from spdekit.latent.supports.base import Arguments, NewLevels, Support, indicators, numbered
 from spdekit.latent.supports.labels import as_levels, given_support
+from spdekit.latent.supports.new_levels import TICKS, by_halving, tick_length
 from spdekit.latent.supports.time_units import Clock, distinct
 
 MAX_NEW_TIMES = 10_000  # that one prediction may add to an autoregression
@@ -195,6 +196,15 @@ class Times(Ordered):
         levels = [f"It has a level at each of the {self.size:,} times in the data."] if self.learnt else []
         sign = "may be negative, so only whole steps can be predicted" if self.whole else "cannot be negative"
         return [*levels, f"rho is the correlation over a gap of {self.duration(1)}. It {sign}.", *super().choices()]
+
+    def new_levels(self) -> NewLevels:
+        tick, step = (1.0, 1) if self.whole else (tick_length(self.known, self.step), TICKS)
+        drawn, keys = by_halving(
+            self.known, self.times[self.added()], self.period if self.cyclic else np.inf, tick, step
+        )
+        times = np.union1d(self.times, drawn)
+        order, wanted = np.searchsorted(times, drawn), np.searchsorted(times, self.times)
+        return NewLevels(replace(self, times=times), order, keys, wanted)
 
     def _rows(self, t: Floats, arguments: Arguments) -> tuple[sp.csr_array, Bools]:
         at = np.searchsorted(self.times, t).clip(max=self.size - 1)

@@ -12,7 +12,6 @@ from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Floats, Ints
 from spdekit.common.keyed_noise import keyed_normals, keys_of
 from spdekit.design.design import Design
-from spdekit.latent.continuation import continuation
 
 PIECE = 1_000_000  # values × draws of one effect that are continued at once
 
@@ -36,7 +35,7 @@ class Extension:
         self.specification = fitted if design is fitted.design else replace(fitted, design=design)
         self.size, self._entropy = design.n_random + design.n_fixed, entropy
         self._grown = {
-            name: continuation(fitted.definitions[name], support, design.supports[name])
+            name: fitted.definitions[name].continuation(support, design.supports[name])
             for name, support in fitted.design.supports.items()
             if support is not design.supports[name]
         }
