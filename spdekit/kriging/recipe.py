@@ -22,7 +22,10 @@ from spdekit.kriging.targets import Places, default_raster
 from spdekit.latent.spde.matern import Matern
 from spdekit.mesh import Mesh
 from spdekit.model import Model
+from spdekit.posterior.far_tails import warn_of_far_tail
 from spdekit.posterior.marginals.components import COLUMNS
+from spdekit.posterior.predict.prediction import summaries
+from spdekit.posterior.predict.targets import Target
 from spdekit.results.fit import Fit, posterior_of
 
 if TYPE_CHECKING:
@@ -145,12 +148,17 @@ class KrigingModel:
         Those places are left as NaN, because the mesh is too coarse there to give the right sd.
         """
         fields, beyond = np.full((len(COLUMNS), places.new.size), np.nan), 0
+        posterior, n_far = posterior_of(fit), 0
         for positions, xy, columns in places.chunks():
             inside = np.flatnonzero(self._space.covers(xy))
             beyond += int(np.isfinite(xy[:, 0]).sum()) - len(inside)
             if len(inside):
                 rows = self._located(xy[inside]) | {name: column[inside] for name, column in columns.items()}
-                fields[:, positions[inside]] = fit.predict(pd.DataFrame(rows))[list(COLUMNS)].to_numpy().T
+                target = Target(posterior.specification, pd.DataFrame(rows), "response")
+                fields[:, positions[inside]], far = summaries(posterior, target, 0.95)
+                n_far += far
+        if n_far:
+            warn_of_far_tail(f"In {n_far:,} rows or cells")
         return fields, beyond
 
 

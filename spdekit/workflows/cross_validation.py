@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,11 +20,13 @@ from spdekit.common.running import check_executor, progress_bar
 from spdekit.errors import InputError, SpdekitError, listing
 from spdekit.model import Model, blueprint_of
 from spdekit.posterior.criteria.fitted import by_part
-from spdekit.posterior.marginals.components import COLUMNS, probabilities
+from spdekit.posterior.far_tails import warn_of_far_tail
+from spdekit.posterior.marginals.components import COLUMNS, Components, probabilities
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.observations.densities import Observed, log_predictive
+from spdekit.posterior.observations.means import mean_of
 from spdekit.posterior.observations.predictive import observation_summary
-from spdekit.posterior.predict.prediction import family_hyper, marginals
+from spdekit.posterior.predict.prediction import family_hyper, judged_rows, marginals
 from spdekit.posterior.predict.targets import Target
 from spdekit.results.fit import posterior_of
 from spdekit.workflows.folds import FoldOptions, make_folds
@@ -62,19 +65,26 @@ class CrossValidation:
         return f"Cross-validation of {len(self.predictions):,} rows in {folds} folds\n{self.scores.to_string()}"
 
 
+def _summary(observed: Observed, eta: Components, scale: str, probs: Floats) -> Floats:
+    given = observed.likelihood, eta, observed.hyper, observed.columns
+    return observation_summary(*given, probs) if scale == "observation" else mean_of(*given).summary(probs)
+
+
 def _predicted(posterior: Posterior, key: str, new: TargetLike, y: Floats, level: float) -> pd.DataFrame:
+    """The rows' predictions, with a column "far" that marks those whose mean a far tail drives."""
     target = Target(posterior.specification, new, "observation", part=None if key == SOLE else key)
     hyper, result = family_hyper(posterior, key), np.full((len(y), len(COLUMNS) + 1), np.nan)
+    far = np.zeros(len(y), dtype=bool)
     for chunk, eta in marginals(posterior, target):
         for fault in chunk.faults:
             raise InputError(f"{fault.cause} in {fault.rows.sum():,} rows. {fault.remedy}")
         observed = Observed(target.likelihood, y[chunk.positions], hyper, chunk.columns)
-        summary = observation_summary(target.likelihood, eta, hyper, chunk.columns, probabilities(level))
+        summary, far[chunk.positions] = judged_rows(partial(_summary, observed, eta), target, probabilities(level))
         density = logsumexp(log_predictive(observed, eta) + np.log(eta.weights), axis=1)
         result[chunk.positions] = np.column_stack([summary, density])
     table = pd.DataFrame(target.wrap(dict(zip([*COLUMNS, "log_density"], result.T, strict=True))))
     table.insert(0, "observed", y)
-    return table
+    return table.assign(far=far)
 
 
 def _run(
@@ -124,7 +134,7 @@ def _gathered(tables: Mapping[Any, pd.DataFrame], level: float) -> CrossValidati
     labels = pd.Index(list(tables), name="fold", tupleize_cols=False)
     whole = pd.concat(tables.values())
     whole.insert(0, "fold", labels.repeat([len(table) for table in tables.values()]))
-    whole = whole.iloc[np.argsort(whole["row"].to_numpy(), kind="stable")].drop(columns="row")
+    whole = whole.iloc[np.argsort(whole["row"].to_numpy(), kind="stable")].drop(columns=["row", "far"])
     return CrossValidation(whole, pd.Series(_scored(whole, level)), pd.DataFrame(by_fold, index=labels))
 
 
@@ -202,6 +212,11 @@ def cross_validate(
         warn(
             "convergence",
             f"The fit did not converge in fold {listing(stalled)}. Fit those training rows, and see fit.check().",
+        )
+    if n_far := sum(int(table["far"].sum()) for tables in found.values() for table in tables.values()):
+        warn_of_far_tail(
+            f"In {n_far:,} held-out rows",
+            "the scores log_density, interval and coverage, since mae, rmse and crps rest on those means",
         )
     results = {key: _gathered(tables, level) for key, tables in found.items() if tables}
     if list(results) == [SOLE]:

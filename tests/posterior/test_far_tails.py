@@ -1,6 +1,7 @@
 """Means that a far tail drives. A new level of an IID effect under a log link gives a lognormal of any width."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -124,3 +125,21 @@ def test_no_false_alarms():
     assert abs(contrast["mean"].item()) < contrast["sd"].item()
     sure = sk.Model("y ~ u(g)", effects={"u": sk.IID(sigma=4)}, family="binomial", fixed=Normal(30, 1e-6))
     assert sure.fit(DATA.assign(y=DATA.index > 0).astype(int)).predict(NEW[1:])["mean"][1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.95])
+def test_cross_validation_warns_once_for_all_folds(level):
+    with ThreadPoolExecutor(1) as executor, flagged("In 15 held-out rows .* log_density") as caught:
+        wild = sk.cross_validate(model(4), DATA, folds="g", level=level, executor=executor)
+    assert len(caught) == 1
+    tame = sk.cross_validate(model(2), DATA, folds="g", level=level)
+    np.testing.assert_allclose(tame.predictions["mean"], np.exp(2), rtol=1e-4)
+    assert list(wild.predictions) == ["fold", "observed", "mean", "sd", "lower", "median", "upper", "log_density"]
+
+
+def test_krige_advises_only_what_it_accepts():
+    x, y = np.random.default_rng(0).uniform(size=(2, 30))
+    counts = pd.DataFrame({"x": x, "y": y, "n": np.round(np.exp(5 + 5 * np.sin(6 * x) * np.cos(5 * y)))})
+    with flagged(r"In 1 rows .* Use the median and the interval\.$"):
+        found = sk.krige(counts, "n", family="poisson", at=pd.DataFrame({"x": [x[0], 1.7], "y": [y[0], 0.5]}))
+    assert list(found["sd"] > 10 * (found["upper"] - found["lower"])) == [False, True]
