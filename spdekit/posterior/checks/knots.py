@@ -83,18 +83,33 @@ class Interpolated:
         return float(products.sum() / (precisions[1:] @ precisions[:-1]) * np.mean(size**2))
 
 
-def _remedy(knots: Knots) -> str:
+def _numbering(posterior: Posterior, name: str) -> str:
+    """What else changes when an effect is given ``values=``, if one of its terms has ``index=``."""
+    specification = posterior.specification
+    calls = (call for part in specification.parts.values() for call in part.formula.calls)
+    terms = dict.fromkeys(call.text for call in calls if call.direct and specification.design.source(call.name) == name)
+    if not terms:
+        return ""
+    return (
+        f" Once the knots are given, index= and group= count them from 0. So write {' and '.join(terms)} with plain "
+        "arguments, or replace the walk's column by the position of each row's nearest knot."
+    )
+
+
+def _remedy(knots: Knots, numbering: str) -> str:
+    """`numbering` follows any advice to give ``values=``."""
     column = knots.names.name if knots.learnt else "the same column"
     if knots.order == 1 and not knots.cyclic:
-        return "Give it a knot at each value of its column, with values=sorted(set(column)). The fit will take longer."
+        advice = "Give it a knot at each value of its column, with values=sorted(set(column))."
+        return f"{advice} The fit will take longer.{numbering}"
     if (count := min(max(10 * knots.size, knots.values_between), MOST_KNOTS[knots.order])) < 2 * knots.size:
         return f"It cannot take many more knots. Add an sk.AR1 of {column} for the short-lived variation."
     first, last = knots.known[0], knots.known[-1]
     last = first + knots.period * (1 - 1 / count) if knots.cyclic else last
     if knots.clock.origin is None:
-        return f"Give it more knots, with values=numpy.linspace({float(first)!r}, {float(last)!r}, {count})."
+        return f"Give it more knots, with values=numpy.linspace({float(first)!r}, {float(last)!r}, {count}).{numbering}"
     start, end = (knots.clock.date(time) for time in (first, last))
-    return f"Give it more knots, with values=pandas.date_range('{start}', '{end}', periods={count})."
+    return f"Give it more knots, with values=pandas.date_range('{start}', '{end}', periods={count}).{numbering}"
 
 
 def _walks(posterior: Posterior, chosen_only: bool) -> Iterator[tuple[str, Knots, int]]:
@@ -124,5 +139,5 @@ def spacing(posterior: Posterior, chosen_only: bool = False) -> Iterator[Finding
                 f"{name} is taken to be straight between its {knots.size:,} knots, but it varies there with an sd of "
                 f"about {rounded(np.sqrt(missed), 2)}, beside a posterior sd of {rounded(np.sqrt(held), 2)}. That "
                 "variation is taken for noise, and the intervals are too short.",
-                _remedy(knots),
+                _remedy(knots, _numbering(posterior, name) if knots.learnt else ""),
             )

@@ -40,6 +40,20 @@ def test_a_smooth_with_more_cycles_than_its_knots_hold(cycles):
     assert coverage(fit, truth) < 0.7 and coverage(better, truth) > 0.9 and not found(better, "knots")
 
 
+def test_the_advice_for_a_term_with_index_says_that_it_will_count_the_knots():
+    rng = np.random.default_rng(0)
+    t = rng.uniform(size=3000)
+    truth = np.sin(2 * np.pi * 40 * t)
+    data = pd.DataFrame({"t": t, "y": truth + rng.normal(0, 0.3, 3000)})
+    with pytest.warns(sk.SpdekitWarning, match="straight between"):
+        plain, fit = (curve(sk.RW2(), data, formula) for formula in ("y ~ f(t)", "y ~ f(index=t)"))
+    assert "index=" not in found(plain, "knots")[0].remedy
+    assert "count them from 0. So write f(index=t) with plain" in found(fit, "knots")[0].remedy
+    values = advised_values(fit, data.t)
+    nearest = data.assign(t=np.abs(t[:, None] - values).argmin(axis=1))
+    assert coverage(curve(sk.RW2(values=values), nearest, "y ~ f(index=t)"), truth) > 0.85
+
+
 def test_a_product_that_cannot_afford_its_knots(monkeypatch):
     monkeypatch.setattr("spdekit.latent.supports.knots.MOST_PRODUCT_WORK", 1000)
     rng, days = np.random.default_rng(0), pd.date_range("2000-01-01", periods=5100)
