@@ -80,9 +80,11 @@ def test_an_effect_that_vanishes():
     assert not findings(GROUPS, "z ~ 1")
 
 
-@pytest.mark.parametrize("sigma", [0.01, stats.uniform(0.02, 0.1)], ids=["fixed", "prior"])
+@pytest.mark.parametrize("sigma", [0.05, None], ids=["known", "suggested"])
 def test_noise_that_vanishes(sigma):
-    assert "fix it with the family's sigma=" in findings(SMOOTH, f=line(0.15, 30))["noise"]
+    remedy = findings(SMOOTH, f=line(0.15, 30))["noise"]
+    assert "fix it with the family's sigma=" in remedy
+    sigma = sigma or number(remedy, "such as ")
     assert "noise" not in findings(SMOOTH, family=Gaussian(sigma=sigma), f=line(0.15, 30))
 
 

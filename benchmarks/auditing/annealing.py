@@ -41,7 +41,7 @@ class Whitened:
     """The posterior of the latent field at the θ of a `Laplace`. Arrays have a row for each particle."""
 
     def __init__(self, laplace, sweeps):
-        system, A = laplace.system, laplace.newton.A
+        system, A = laplace.system, laplace.A
         self.parts = [(part, part.given(laplace.h)) for part in system.problem.likelihoods]
         self.centre, self.W, factor = self._approximation(laplace, sweeps)
         self.S = factor.spread(np.eye(factor.noise_size))
@@ -59,7 +59,7 @@ class Whitened:
         A sweep is a damped Newton step in which each likelihood's slope and curvature are averaged over the present
         approximation. The steps lead to the variational Gaussian, which for heavy tails is far better than Laplace's.
         """
-        system, A, W, factor = laplace.system, laplace.newton.A, laplace.mode.W, laplace.mode.factor
+        system, A, W, factor = laplace.system, laplace.A, laplace.mode.W, laplace.mode.factor
 
         def variance():
             return np.maximum(system.sandwich.diagonal(A.data, factor.inverse(), A.data), 1e-300)
@@ -74,9 +74,7 @@ class Whitened:
                 W, factor = trial, system.factorise(laplace.q, A.data, trial, 1)
             except NotPositiveDefiniteError:
                 break
-            centre = centre + 0.6 * factor.solve(
-                laplace.newton.At @ (WEIGHTS @ slopes) - system.times(laplace.q, centre)
-            )
+            centre = centre + 0.6 * factor.solve(laplace.At @ (WEIGHTS @ slopes) - system.times(laplace.q, centre))
         return centre, W, factor
 
     def _slopes(self, eta):

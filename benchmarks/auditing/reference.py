@@ -67,7 +67,7 @@ class Density:
             spread = mode.factor.sample(PARTICLES // 2, self.rng)
             # Far out in the tails H is so nearly singular that rounding could make a false peak.
             diagonal = laplace.q[self.system.pattern.diagonal]
-            A = laplace.newton.A
+            A = laplace.A
             diagonal = diagonal + np.bincount(A.indices, A.data**2 * np.repeat(mode.W, np.diff(A.indptr)), len(mode.x))
             if not np.max(diagonal * (spread**2).mean(axis=1)) < MOST_CONDITION:
                 raise FitError("The density has no correct digits.")

@@ -44,7 +44,6 @@ class Likelihood:
 
     quadratic = False  # the log density is quadratic in η, so one Newton step finds the mode
     heavy_tailed = False  # outliers have a curvature so negative that the engine must floor it
-    log_concave = True  # the log density has no second mode or plateau in η
     discrete = False  # y takes whole numbers
     can_vanish = False  # y is certain to be zero where η is -∞, as under an offset that is the log of zero
 

@@ -65,7 +65,7 @@ class StudentT(Family):
 
 
 class StudentTLikelihood(Likelihood):
-    heavy_tailed, log_concave = True, False
+    heavy_tailed = True
 
     def parameters(self, scale: float) -> tuple[Hyperparameter, ...]:
         return sigma_parameter(self.declared[0].value, scale), self.declared[1]

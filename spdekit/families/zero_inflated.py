@@ -72,8 +72,6 @@ class ZeroInflatedPoisson(Counts):
 
 
 class ZeroInflatedPoissonLikelihood(CountsLikelihood):
-    log_concave = False
-
     def mean_form(self, **given: Numbers) -> tuple[Numbers, Numbers]:
         return np.log1p(-given["zero_prob"]), super().mean_form(**given)[1]
 

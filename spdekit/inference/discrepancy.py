@@ -18,9 +18,9 @@ from spdekit.inference.optimiser import Peak, spread
 from spdekit.inference.problem import Problem
 from spdekit.inference.system import System
 
-MOST_SLOPE = 0.5  # the move of θ, in posterior sds, that a tilt is trusted to make
-MOST_SHIFT = 0.1  # of the mean of an η or a latent value, in its sds
-MOST_STRETCH = 0.06  # of the log of its sd. Plain EP shows only part of that error; see `powers`
+# The errors that may stand: the move of θ in its sds, that of a mean in its sds, and that of the log of an sd.
+AT_ONE_POINT = 0.3, 0.1, 0.1
+OVER_ALL_POINTS = 0.5, 0.1, 0.06  # a tilt mends the first, but the last grows in the tails of θ
 LEAST_GAP = 2.0  # an error in the log marginal likelihood below this decides no comparison of models
 
 
@@ -45,13 +45,10 @@ class Discrepancy:
     stretch: float
     gap: float
 
-    @property
-    def large(self) -> bool:
-        """Whether the fit should go over to EP. Half as much is enough in a small model, where that costs little."""
-        sizes = np.array([np.linalg.norm(self.slope), self.shift, self.stretch]) * (
-            1 + self.propagation.system.is_small
-        )
-        return bool((sizes > [MOST_SLOPE, MOST_SHIFT, MOST_STRETCH]).any())
+    def is_large(self, integrating: bool) -> bool:
+        """Whether the fit should go over to EP. A small model, where that costs little, integrates to a finer limit."""
+        limits = np.array(OVER_ALL_POINTS) / (1 + self.propagation.system.is_small) if integrating else AT_ONE_POINT
+        return bool((np.array([np.linalg.norm(self.slope), self.shift, self.stretch]) > limits).any())
 
     @property
     def lift(self) -> float:

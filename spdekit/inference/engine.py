@@ -8,7 +8,7 @@ from dataclasses import replace
 from spdekit.inference.approximation import Approximation, Point, Sites
 from spdekit.inference.discrepancy import Discrepancy, discrepancy
 from spdekit.inference.evaluator import Evaluator
-from spdekit.inference.integration.integral import Integral, integrate
+from spdekit.inference.integration.integral import Integral, integrate, integrates
 from spdekit.inference.laplace import Laplace
 from spdekit.inference.optimiser import Peak, find_peaks, first_point
 from spdekit.inference.powers import powers
@@ -32,11 +32,13 @@ def infer(evaluator: Evaluator, method: str, announce: Callable[[str], object] =
     announce("Finding the mode")
     peaks = find_peaks(evaluator, first_point(evaluator))
     errors = {} if system.problem.quadratic else {peak: discrepancy(system, peak, evaluator.threads) for peak in peaks}
-    poor = [peak for peak, error in errors.items() if error is None or error.large]
+    poor = [peak for peak, error in errors.items() if error is None or error.is_large(integrates(system, method))]
     if poor and (point := _first_propagated(evaluator, poor[0], errors[poor[0]])) is not None:
         announce("Refining the approximation")
         others = [peak.point.theta for peak in peaks if peak is not poor[0]]
-        peaks, errors, poor = find_peaks(evaluator, point, others), {}, []
+        refined = find_peaks(evaluator, point, others)
+        if refined[0].converged or not peaks[0].converged:
+            peaks, errors, poor = refined, {}, []
     announce("Integrating")
     slight = {peak: error for peak, error in errors.items() if error is not None and peak not in poor}
     integral, points = integrate(evaluator, peaks, method, {peak: error.slope for peak, error in slight.items()})

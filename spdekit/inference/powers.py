@@ -15,6 +15,7 @@ import numpy as np
 
 from spdekit.common.arrays import Floats
 from spdekit.inference.approximation import Approximation
+from spdekit.inference.problem import LikelihoodBlock
 from spdekit.inference.skewness import ThirdCumulant
 
 
@@ -37,24 +38,28 @@ def _likeness(gaussian: Approximation) -> Floats:
     return np.fmax(np.minimum(1 + others * own / (own**2 + (load / 20) ** 2), from_data / load), 1)
 
 
-def _company(gaussian: Approximation) -> Floats:
-    """The share of each cavity's precision that comes from other heavy-tailed observations, were none an outlier."""
+def _company(gaussian: Approximation, parts: list[LikelihoodBlock]) -> Floats:
+    """The share of each cavity's precision that comes from other rows of these `parts`, were none an outlier."""
     W, heavy = np.abs(gaussian.mode.W), np.zeros(len(gaussian.mode.W))
-    for part in gaussian.system.problem.likelihoods:
-        if part.likelihood.heavy_tailed:
-            W[part.rows] = heavy[part.rows] = -part.likelihood.derivatives(part.y, part.y, **part.given(gaussian.h))[1]
+    for part in parts:
+        W[part.rows] = heavy[part.rows] = -part.likelihood.derivatives(part.y, part.y, **part.given(gaussian.h))[1]
     before, after = (1 / _variances(gaussian, one) - one for one in (W, W + 0.1 * heavy))
     return np.nan_to_num((after / before - 1) / 0.1, nan=1.0)
 
 
 def powers(gaussian: Approximation) -> Floats:
-    """A power for each observation, judged from an approximation near the mode of θ."""
-    result, parts = np.ones(len(gaussian.mode.eta)), gaussian.system.problem.likelihoods
+    """A power for each observation, judged from an approximation near the mode of θ.
+
+    A user's family does not say what shape it has, but a site of negative precision shows that it is not log-concave.
+    """
+    result, W = np.ones(len(gaussian.mode.eta)), gaussian.mode.W
+    parts = [part for part in gaussian.system.problem.likelihoods if not part.likelihood.quadratic]
+    uneven = [p for p in parts if p.likelihood.heavy_tailed or W[p.rows].min() < -1e-3 * np.abs(W[p.rows]).mean()]
     with np.errstate(all="ignore"):
-        if bending := [part.rows for part in parts if part.likelihood.log_concave and not part.likelihood.quadratic]:
-            rows = np.r_[tuple(bending)]
+        if concave := [part.rows for part in parts if part not in uneven]:
+            rows = np.r_[tuple(concave)]
             result[rows] = _likeness(gaussian)[rows]
-        if heavy := [part.rows for part in parts if part.likelihood.heavy_tailed]:
-            rows = np.r_[tuple(heavy)]
-            result[rows] = 1 - np.clip(_company(gaussian)[rows], 0, 0.5)
+        if heavy := [part for part in uneven if part.likelihood.has_units]:
+            rows = np.r_[tuple(part.rows for part in heavy)]
+            result[rows] = 1 - np.clip(_company(gaussian, heavy)[rows], 0, 0.5)
     return result

@@ -17,6 +17,7 @@ from spdekit.inference.problem import PriorBlock, Problem
 from spdekit.inference.system import System
 
 NEAR = 1.0  # on the internal scale; the first search has seen what lies this close to its mode
+MOST_WORK = 2e8  # in the units of `System.work`, for a rough start that the residuals do not call for
 
 
 def _leaves_a_pattern(system: System, point: Point, block: PriorBlock) -> bool:
@@ -37,7 +38,8 @@ def _leaves_a_pattern(system: System, point: Point, block: PriorBlock) -> bool:
 def _restarts(system: System, point: Point) -> Iterator[Floats]:
     """The values that the effects' parameters name, each with the rest of its effect started afresh.
 
-    An effect that is made smooth leaves more to the noise, and any other is given the chance to explain more.
+    An effect that is made smooth leaves more to the noise, and any other is given the chance to explain more. A short
+    range can only help if the residuals show a pattern, which spares most fields that search.
     """
     problem, hyper, theta = system.problem, system.problem.hyper, point.theta
     noises = [k for part in problem.likelihoods for k in hyper.components(part.slots) if hyper.kinds[k] == "sd"]
@@ -46,7 +48,8 @@ def _restarts(system: System, point: Point) -> Iterator[Floats]:
         for kind, where, value in hyper.restarts:
             if where.start not in own or np.linalg.norm(value - theta[where]) < NEAR:
                 continue
-            if kind == "rough" and not (system.is_small or _leaves_a_pattern(system, point, block)):
+            dear = not system.is_small if hyper.kinds[where.start] == "range" else system.work > MOST_WORK
+            if kind == "rough" and dear and not _leaves_a_pattern(system, point, block):
                 continue
             start = theta.copy()
             start[noises] = np.maximum(theta, hyper.start)[noises] if kind == "smooth" else theta[noises] - np.log(2)

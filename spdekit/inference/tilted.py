@@ -76,6 +76,10 @@ class Tilted:
         self.shift = self._mean(steps)
         self._centred = steps - self.shift[rows]
         self.variance = self._mean(self._centred**2)
+        # Where η is as good as fixed, as in a row with only an offset, rounding leaves all the nodes at one place.
+        if len(fixed := np.flatnonzero(variance < np.maximum((1e-11 * eta) ** 2, 1e-100))):
+            self.log_mass[fixed] = self._part.log_density(fixed, eta[fixed], self._h)
+            self.shift[fixed], self.variance[fixed] = 0, variance[fixed]
 
     def _mean(self, values: Floats) -> Floats:
         return self._weighted.mean(values)[..., self._back]

@@ -142,3 +142,35 @@ def test_a_refined_fit_draws_forecasts_and_saves_from_its_own_sites(tmp_path):
     for copy in (sk.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
         pd.testing.assert_frame_equal(copy.predict(new), predicted, rtol=1e-9)
         assert copy.summary() == fit.summary() and copy.waic == pytest.approx(fit.waic)
+
+
+def test_rows_with_only_an_offset_add_their_likelihood():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": np.repeat([0, 1.0], 40), "o": rng.normal(1, 0.5, 80), "y": rng.poisson(3, 80)})
+    model = sk.Model("y ~ 0 + x + offset(o)", family=sk.families.NegativeBinomial(), fixed=Normal(0, 1))
+    b, sizes = np.linspace(-1, 1, 201), np.geomspace(0.5, 3000, 120)[:, None, None]
+    mean = np.exp(data.o.to_numpy() + np.outer(b, data.x))
+    logs = stats.nbinom.logpmf(data.y, sizes, sizes / (sizes + mean)).sum(axis=2) + stats.norm.logpdf(b)
+    logs += (stats.expon.logpdf(sizes**-0.5, scale=-3 / np.log(0.05)) + np.log(sizes**-0.5 / 2))[..., 0]
+    fit = model.fit(data)
+    assert fit.log_marginal_likelihood == pytest.approx(logsumexp(logs) + np.log(0.01 * np.log(6000) / 119), abs=0.05)
+    assert not any(finding.serious for finding in fit.check())
+
+
+class OwnStudent(sk.Family):
+    def __init__(self):
+        super().__init__([])
+
+    def log_density(self, y, eta):
+        return stats.t.logpdf(y, 3, eta, 0.4)
+
+
+def test_a_users_own_heavy_tailed_family_is_recognised():
+    rng, g = np.random.default_rng(3), np.arange(160) // 2
+    data = {"g": g, "y": rng.normal(size=80)[g] + 0.4 * rng.standard_t(3, 160)}
+    fit = sk.Model("y ~ 0 + u(g)", effects={"u": sk.IID(sigma=PC(above=3, prob=0.05))}, family=OwnStudent()).fit(data)
+    u, sigmas = np.linspace(-9, 9, 901), np.linspace(0.5, 1.8, 261)
+    groups = stats.t.pdf(data["y"][:, None], 3, u, 0.4).reshape(80, 2, -1).prod(axis=1)
+    p = softmax(np.log(groups @ stats.norm.pdf(u[:, None], 0, sigmas)).sum(axis=0) + np.log(0.05) / 3 * sigmas)
+    expected = np.interp([0.025, 0.5, 0.975], p.cumsum() - p / 2, sigmas)
+    assert fit.hyper.loc["u.sigma", ["lower", "median", "upper"]].tolist() == pytest.approx(expected, abs=0.03)

@@ -75,8 +75,10 @@ class Integral:
     unrefined: bool = False
 
 
-def _is_very_large(system: System) -> bool:
-    return min(system.problem.A.base.shape) >= 50_000 or system.analysis.flops > 2e11
+def integrates(system: System, method: str) -> bool:
+    """Whether a fit by one of `METHODS` goes beyond the mode of θ."""
+    very_large = min(system.problem.A.base.shape) >= 50_000 or system.analysis.flops > 2e11
+    return system.problem.hyper.size > 0 and method != "eb" and not (method == "auto" and very_large)
 
 
 def _at_the_mode(peaks: list[Peak]) -> Integral:
@@ -121,7 +123,7 @@ def integrate(
 
     `peaks` are its modes, highest first. `slopes` corrects the gradient at some of them; see `Piece.tilted`.
     """
-    if not len(peaks[0].point.theta) or method == "eb" or (method == "auto" and _is_very_large(evaluator.system)):
+    if not integrates(evaluator.system, method):
         return _at_the_mode(peaks), [peaks[0].point]
     explored = _pieces(evaluator, peaks, method)
     top = next(iter(explored))

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from spdekit.common.arrays import Floats
 from spdekit.inference.optimiser import spread
@@ -22,17 +22,24 @@ def calibrated(log_weights: Floats, z: Floats, draws: Floats, draw_weights: Floa
     """The weights of the points z, changed as little as possible to give the mean and covariance of the draws.
 
     A composite design's own weights suit a normal posterior, whereas the draws follow its skewness. The least change in
-    relative entropy multiplies each weight by exp(features · tilt). Damped Newton steps find the tilt, and a ridge
+    relative entropy multiplies each weight by exp(features · tilt). The tilt minimises a convex cost, and a ridge
     keeps it finite where the few points cannot match every moment.
     """
     features = _moments(z, 2) - draw_weights @ _moments(draws, 2)
     tilt, ridge = np.zeros(features.shape[1]), 0.02
-    for _ in range(20):
+
+    def cost(tilt: Floats) -> float:
+        return logsumexp(log_weights + features @ tilt) + ridge / 2 * tilt @ tilt
+
+    for _ in range(200):
         weights = softmax(log_weights + features @ tilt)
         gap = weights @ features
         covariance = (features - gap).T @ (weights[:, None] * (features - gap))
-        step = np.linalg.solve(covariance + ridge * np.eye(len(tilt)), gap + ridge * tilt)
-        tilt -= step / max(1.0, np.sqrt(step @ covariance @ step))
+        step, before = np.linalg.solve(covariance + ridge * np.eye(len(tilt)), gap + ridge * tilt), cost(tilt)
+        if (gain := step @ (gap + ridge * tilt)) < 1e-10:
+            break
+        lengths = (t for t in 0.5 ** np.arange(40) if cost(tilt - t * step) < before - t * gain / 4)
+        tilt -= next(lengths, 0) * step
     return softmax(log_weights + features @ tilt)
 
 

@@ -11,7 +11,7 @@ from spdekit.posterior.checks.findings import Finding, rounded
 from spdekit.posterior.mixture import Posterior
 
 WIDEST_SD = 1.0  # of η on a log or logit scale; over a wider span the log likelihood is far from a parabola
-WIDENING = 0.3  # an observation that makes the variance of its η greater by this share has split it in two
+WIDENING = 0.2  # an observation that makes the variance of its η greater by this share may have split it in two
 
 _TWO_STORIES = "The data may vary on two scales. Give each its own term, or use priors that choose between them."
 _EXACT = "Compare the fit with model.mcmc(), which is exact."
@@ -75,10 +75,14 @@ def laplace(posterior: Posterior) -> Iterator[Finding]:
         return
     data = problem.design(posterior.h[:, k]).data
     variances = posterior.system.sandwich.diagonal(data, posterior.covariances[:, k].copy(), data)
-    widenings = variances * posterior.sites_at(k).derivatives[1]
+    sites = posterior.sites_at(k)
+    widenings = variances * sites.derivatives[1]
+    # With a row's own likelihood in place of its site, the mean of its η may lie in a trough between two modes.
+    troughs = variances * problem.derivatives(sites.eta, posterior.h[:, k])[1] - widenings > 1
+    split = troughs | (widenings > (1e-3 if posterior.integral.strained else WIDENING))
     for part, own in zip(posterior.specification.parts.values(), problem.likelihoods, strict=True):
         response, sd = part.formula.response.text, np.sqrt(max(np.median(variances[own.rows]), 0))
-        if not part.likelihood.log_concave and (posterior.integral.strained or widenings[own.rows].max() > WIDENING):
+        if split[own.rows].any():
             doubt = (
                 f"Some values of {response} can be read in two ways, as signal or as an outlier or extra zero. The "
                 "linear predictor then has two modes there, which its intervals describe only roughly."

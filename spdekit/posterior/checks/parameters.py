@@ -58,8 +58,8 @@ def _vanishing(posterior: Posterior, k: int, marginal: Marginal) -> Finding | No
         False,
         f"{told}: the data look free of noise, or an effect has absorbed it. The sd of a prediction at or near an "
         "observation may be too small.",
-        "Fix the family's sigma= at the measurement error, or if you do not know it at a small value such as "
-        f"{rounded(max(median, LEAST_NOISE * signal), 2)}.",
+        "If you know the measurement error, fix it with the family's sigma=. Otherwise fix that at a small value, such "
+        f"as {rounded(max(median, LEAST_NOISE * signal), 2)}.",
     )
 
 

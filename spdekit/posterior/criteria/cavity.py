@@ -20,9 +20,8 @@ from spdekit.posterior.marginals.components import Components
 from spdekit.posterior.mixture import Posterior
 from spdekit.posterior.observations.densities import log_density_moments, log_predictive, probability_below
 
-# The share of η's precision that the other rows supply is computed by subtracting from 1. A smaller share than these
-# is only rounding error (Gaussian data), or what an iteration left undone (other data).
-LEAST_SHARE_EXACT, LEAST_SHARE_ITERATED = 1e-9, 5e-5
+# The share of η's precision that the other rows supply is computed by subtracting from 1. Less than this is rounding.
+LEAST_SHARE = 1e-9
 MOST_CORRECTION = 1.0  # of the cavity's mean, in its sds, before the approximation behind it is in doubt
 FADING = 0.6  # the share of a skewed cavity's precision that is taken to fade towards its long tail
 BLOCK = 4_000  # rows at a time; each takes some tens of nodes
@@ -57,17 +56,17 @@ class Cavities:
     doubtful: Bools
 
 
-def _divided(rows: FittedRows, least: float) -> tuple[Components, Bools]:
+def _divided(rows: FittedRows) -> tuple[Components, Bools]:
     """The normal cavities, and where they are lost."""
     first, second, _ = rows.sites.derivatives
     share = 1 + rows.eta.sds**2 * second
-    lost = ~(share > least)
-    sds = rows.eta.sds / np.sqrt(np.where(lost, least, share))
+    lost = ~(share > LEAST_SHARE)
+    sds = rows.eta.sds / np.sqrt(np.where(lost, LEAST_SHARE, share))
     return Components(rows.sites.eta - sds**2 * first, sds, np.zeros(len(sds)), rows.eta.weights), lost
 
 
 def _exact(rows: FittedRows, with_cdf: bool) -> Cavities:
-    observed, (cavity, lost) = rows.observed, _divided(rows, LEAST_SHARE_EXACT)
+    observed, (cavity, lost) = rows.observed, _divided(rows)
     below = probability_below(observed, cavity, observed.atoms()) if with_cdf else np.full(lost.shape, np.nan)
     summaries = log_predictive(observed, rows.eta), *log_density_moments(observed, rows.eta)
     return Cavities(cavity.means, cavity.sds, log_predictive(observed, cavity), below, *summaries, lost, lost)
@@ -91,7 +90,7 @@ class _Corrected:
 
     def __init__(self, posterior: Posterior, rows: FittedRows, with_cdf: bool) -> None:
         self._rows, self._at = rows, rows.numbers + rows.part.rows.start
-        self.normal, self.lost = _divided(rows, LEAST_SHARE_ITERATED)
+        self.normal, self.lost = _divided(rows)
         observed = rows.observed
         self._just_below = np.where(observed.atoms(), observed.just_below(), observed.y) if with_cdf else None
         central = Component(posterior, posterior.central)
@@ -100,7 +99,7 @@ class _Corrected:
         third, (row, other) = central.sites.derivatives[2], self._near.tocoo().coords
         total = posterior.third_cumulant(central.A[self._at]) / np.maximum(central.variances[self._at], 1e-90) ** 3
         near = np.bincount(row, third[other] * central.slopes(self._at[row], other) ** 3, len(total))
-        self._third = np.where(central.shares[self._at] > 10 * LEAST_SHARE_ITERATED, total - third[self._at] - near, 0)
+        self._third = np.where(central.shares[self._at] > LEAST_SHARE**0.5, total - third[self._at] - near, 0)
 
     def _from_neighbours(self, component: Component, own: Ints, counts: Ints, steps: Floats) -> Floats:
         """What the neighbours add to the log density at each node."""

@@ -183,7 +183,8 @@ def _quantiles(
                 else:
                     low = x
                 step = -excess / (density - excess * slope / (2 * density))
-                if not low <= x + step <= high:
+                # In the gap between two modes the density is so small that Halley's step would only creep.
+                if not low <= x + step <= high or abs(excess * slope) > density * density:
                     x = (low + high) / 2
                     continue
                 x += step

@@ -1,11 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from oracle import square, survey
+from oracle import specification_of, square, survey
 from scipy import signal, stats
 
 import spdekit as sk
+from spdekit.inference.evaluator import Evaluator
 from spdekit.inference.mcmc.convergence import diagnose
+from spdekit.inference.optimiser import climb, first_point
+from spdekit.inference.system import System
 
 
 def assert_within_error(draws, mean, sd, chains):
@@ -41,11 +44,15 @@ def test_binary_pairs_where_the_laplace_approximation_is_poor():
     weights /= weights.sum()
     mean = weights @ log_sigma
     sd = np.sqrt(weights @ (log_sigma - mean) ** 2)
-    first, second = ((joint * u**power).sum(axis=2) / joint.sum(axis=2) @ weights for power in (1, 2))
+    # The tails of u are too long for the Monte Carlo error of its variance to be estimated, so judge the probability.
+    p = stats.logistic.cdf(u)
+    first, second = ((joint * p**power).sum(axis=2) / joint.sum(axis=2) @ weights for power in (1, 2))
     draws = model.mcmc(data, draws=1500, chains=2, seed=1)
-    assert abs(model.fit(data, integrate="eb").marginal("u.sigma").transform(np.log).mean() - mean) > 0.4 * sd
+    evaluator = Evaluator(System(specification_of(model, data).problem))
+    assert abs(climb(evaluator, first_point(evaluator)).point.theta[0] - mean) > 0.4 * sd
+    assert model.fit(data).marginal("u.sigma").transform(np.log).mean() == pytest.approx(mean, abs=0.05 * sd)
     assert_within_error(np.log(draws["u.sigma"]), mean, sd, draws)
-    assert_within_error(draws["u"], first[successes], np.sqrt(second - first**2)[successes], draws)
+    assert_within_error(1 / (1 + np.exp(-draws["u"])), first[successes], np.sqrt(second - first**2)[successes], draws)
 
 
 def test_diagnostics_of_known_chains():

@@ -34,3 +34,10 @@ def test_criteria_in_small_groups(case):
     np.testing.assert_allclose(loo.pit, (cavity * at_nodes.cdf(y[:, None])).sum(axis=1), atol=0.01)
     average, square, density = ((posterior * values).sum(axis=1) for values in (own, own**2, np.exp(own)))
     assert fit.waic == pytest.approx(-2 * (np.log(density) - square + average**2).sum(), abs=0.5)
+
+
+def test_large_counts_that_each_have_their_own_effect():
+    y = np.round(1e5 * np.exp(np.random.default_rng(0).normal(size=30)))
+    data = {"y": y, "i": np.arange(30), "o": np.full(30, np.log(1e5))}
+    fit = sk.Model("y ~ 0 + offset(o) + u(i)", effects={"u": sk.IID(sigma=1)}, family="poisson").fit(data)
+    np.testing.assert_allclose(fit.loo().log_cpo, stats.lognorm.logpdf(y, 1, scale=1e5), atol=0.01)
