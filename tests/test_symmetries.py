@@ -22,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::spdekit.SpdekitWarning")
 N, NEW = 150, 6
 # Tolerances, as shares of the 95% interval's width and in units of log evidence. If a change only shifts the
 # hyperparameters, the same points are integrated over. If it turns or bends them, other points are, with another error.
+# With four or five hyperparameters that error would hide a fault, so such changes are tested at the mode alone.
 SAME_POINTS, OTHER_POINTS = (0.005, 0.005), (0.04, 0.05)
 
 PLANE = sk.mesh_lattice(np.linspace(0, 1, 9), np.linspace(0, 1, 9), offset=0.7)
@@ -71,6 +72,7 @@ class Study:
     plane: sk.TriangleMesh = PLANE
     globe: sk.SphereMesh = GLOBE
     graph: sk.Graph = field(default_factory=lambda: sk.Graph(ADJACENCY))
+    integrate: str = "auto"
 
     def rewritten(self, **columns):
         return replace(self, table=self.table.assign(**columns))
@@ -80,7 +82,7 @@ class Study:
         model = sk.Model(self.formula, effects=self.effects(self), family=self.family)
         data, new = self.table[self.table.index < N], self.table.loc[list(range(N - NEW, N + NEW))]
         parts = list(self.formula) if isinstance(self.formula, dict) else [None]
-        fit = model.fit(data if parts == [None] else dict.fromkeys(parts, data))
+        fit = model.fit(data if parts == [None] else dict.fromkeys(parts, data), integrate=self.integrate)
         tables = [fit.predict(new, scale="link", part=p).rename(f"{p or 'obs'}.eta.{{}}".format) for p in parts]
         return pd.concat([fit.fixed, fit.hyper, *tables])[["lower", "median", "upper"]], fit.log_marginal_likelihood
 
@@ -116,8 +118,8 @@ STUDIES = {
 
 
 @cache
-def original(name):
-    return STUDIES[name].answer()
+def original(name, integrate):
+    return replace(STUDIES[name], integrate=integrate).answer()
 
 
 def assert_follows(name, changed, effects=None, *, jacobian=0.0, tolerance=SAME_POINTS, renamed=str):
@@ -126,7 +128,7 @@ def assert_follows(name, changed, effects=None, *, jacobian=0.0, tolerance=SAME_
     `effects` maps a pattern of names to what the change does to those quantities. All others must stay as they are.
     `jacobian` is the log of the factor by which the change stretches the data, and so lowers their density.
     """
-    (expected, evidence), (found, new_evidence) = original(name), changed.answer()
+    (expected, evidence), (found, new_evidence) = original(name, changed.integrate), changed.answer()
     expected = expected.copy()
     for pattern, effect in (effects or {}).items():
         rows = expected.index.str.fullmatch(pattern)
@@ -235,7 +237,7 @@ def test_an_isotropic_field_has_no_orientation(name, degrees):
 )
 def test_the_angle_of_an_anisotropy_follows_the_coordinates(matrix, effect):
     name = "anisotropic, stated range"
-    assert_follows(name, moved(name, matrix), {"f.angle": effect}, tolerance=OTHER_POINTS)
+    assert_follows(name, replace(moved(name, matrix), integrate="eb"), {"f.angle": effect}, tolerance=OTHER_POINTS)
 
 
 def test_a_globe_may_be_turned_mirrored_and_measured_in_metres():
@@ -289,12 +291,13 @@ def test_the_names_and_order_of_terms():
         STUDIES["field and groups"],
         formula="crop ~ farm(group) + soil(x, y) + c",
         effects=lambda s: {"farm": sk.IID(), "soil": sk.Matern(s.plane)},
+        integrate="eb",
     )
 
     def renamed(name):
         return name.replace("f.", "soil.").replace("u.", "farm.")
 
-    assert_follows("field and groups", changed, renamed=renamed, tolerance=OTHER_POINTS)
+    assert_follows("field and groups", changed, renamed=renamed)
 
 
 @pytest.mark.parametrize("name", ["two responses", "hurdle"])

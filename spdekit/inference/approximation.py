@@ -159,6 +159,7 @@ def mode_under(prior: Approximation, sites: Sites) -> Mode:
     """The Gaussian posterior of x when the sites take the place of the likelihoods."""
     problem, (first, second, third) = prior.system.problem, sites.derivatives
     factor = prior.system.factorise(prior.q, prior.A.data, -second, prior.threads)
-    x = factor.solve(prior.At @ (first - second * (sites.eta - problem.offset))) + factor.reach(problem.constraints.e)
+    b = prior.At @ (first - second * (sites.eta - problem.offset))
+    x = prior.system.solve(factor, prior.q, prior.A, -second, b)
     eta = prior.A @ x + problem.offset
     return Mode(x, eta, np.array([first + second * (eta - sites.eta), second, third]), factor, -second)

@@ -145,7 +145,7 @@ class Propagation(Approximation):
     def _finish(self) -> None:
         """Set the density, and the sites' third derivatives: those that give each η its tilted third moment."""
         mode = self.mode
-        total = self.normaliser - (mode.x @ self.system.times(self.q, mode.x) + mode.factor.logdet) / 2
+        total = self.normaliser - (self.system.penalty(self.q, mode.x) + mode.factor.logdet) / 2
         for part in self._problem.likelihoods:
             if (tilted := self._tilted.get(part)) is None:
                 total += part.likelihood.log_density(part.y, mode.eta[part.rows], **part.given(self.h)).sum()

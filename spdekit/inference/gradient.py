@@ -73,7 +73,7 @@ class Partials:
             self._problem.blocks, gaussian.states, gaussian.system.positions, strict=True
         ):
             if gaussian.varies(block.slots):
-                x, pattern = self._mode.x[block.columns], block.field.pattern
+                x, pattern = block.field.without_null(self._mode.x[block.columns]), block.field.pattern
                 mixed = -np.array([multiply(pattern, values, x) for values in state.d_values])
                 trace = pattern.inner(state.d_values, covariance[positions])
                 self.direct[block.slots] += (state.d_logdet + mixed @ x - trace) / 2

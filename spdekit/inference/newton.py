@@ -53,7 +53,7 @@ class Newton:
 
     def objective(self, x: Floats, eta: Floats) -> float:
         """log p(x | θ, y), up to a constant."""
-        return self._problem.log_likelihoods(eta, self._h).sum() - x @ self._system.times(self._q, x) / 2
+        return self._problem.log_likelihoods(eta, self._h).sum() - self._system.penalty(self._q, x) / 2
 
     def solve(self, start: Floats | None) -> Mode:
         """The mode. `start` must satisfy the constraints; if the iteration fails from there, it starts afresh."""
@@ -83,8 +83,8 @@ class Newton:
         first, second, _ = problem.derivatives(problem.guess, self._h)
         W = np.abs(second)
         factor = self._system.factorise(self._q, self.A.data, W, self._threads)
-        x = factor.solve(self.At @ (first + W * (problem.guess - problem.offset)))
-        return x + factor.reach(problem.constraints.e), factor, W
+        b = self.At @ (first + W * (problem.guess - problem.offset))
+        return self._system.solve(factor, self._q, self.A, W, b), factor, W
 
     def _finish(self, x: Floats, factor: Conditioned, W: Floats, lag: Floats | float) -> Mode:
         eta = self.A @ x + self._problem.offset

@@ -7,6 +7,7 @@ symmetric matrix is passed around as just the vector of its values on that patte
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 
 from spdekit.common.arrays import Floats, Ints
 from spdekit.inference.problem import Problem
@@ -41,6 +42,8 @@ class System:
         Computes AᵀWA and the diagonal of AΣAᵀ on that pattern.
     positions : list of int arrays
         For each block of Q, where its values are among those of H.
+    stiff : list of PriorBlock
+        Those whose fields are `Gmrf.stiff`, as a smooth walk on many knots is.
     """
 
     def __init__(self, problem: Problem, solver: str = "auto", extra: tuple[Ints, Ints] | None = None) -> None:
@@ -52,6 +55,7 @@ class System:
             self.pattern.find(b.field.pattern.indices + b.columns.start, b.field.pattern.columns + b.columns.start)
             for b in problem.blocks
         ]
+        self.stiff = [block for block in problem.blocks if block.field.stiff]
         self._pins = [block.field.posterior_pins + block.columns.start for block in problem.blocks]
 
     @property
@@ -74,7 +78,28 @@ class System:
 
     def times(self, q: Floats, x: Floats) -> Floats:
         """Qx, where `q` holds Q on H's pattern."""
-        return multiply(self.pattern, q, x)
+        return multiply(self.pattern, q, self._without_null(x))
+
+    def penalty(self, q: Floats, x: Floats) -> float:
+        """xᵀQx."""
+        x = self._without_null(x)
+        return float(x @ multiply(self.pattern, q, x))
+
+    def _without_null(self, x: Floats) -> Floats:
+        x = x.copy() if self.stiff else x
+        for block in self.stiff:
+            x[block.columns] = block.field.without_null(x[block.columns])
+        return x
+
+    def solve(self, factor: Conditioned, q: Floats, A: sp.csr_array, W: Floats, b: Floats) -> Floats:
+        """The x that meets the constraints and maximises bᵀx - xᵀHx / 2, where `factor` is that of H.
+
+        Beside a stiff prior, H holds only a few digits of AᵀWA. The residual has them all, and is solved for again.
+        """
+        x = factor.solve(b) + factor.reach(self.problem.constraints.e)
+        for _ in range(2 if self.stiff else 0):
+            x += factor.solve(b - A.T @ (W * (A @ x)) - self.times(q, x))
+        return x
 
     def factorise(self, q: Floats, data: Floats, W: Floats, threads: int) -> Conditioned:
         """The factorised H under the constraints. `q` holds the values of Q, and `data` the stored entries of A."""

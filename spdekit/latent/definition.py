@@ -251,7 +251,7 @@ class Definition:
 
         If the model is the second factor of a Kronecker product, `under` is the first.
         """
-        summed = under is None and self.sums_by_default
+        summed = bool(self.constraint) or (under is None and self.sums_by_default)
         return [*support.choices(), *([self.zero_sum_words] if summed else [])]
 
     @property

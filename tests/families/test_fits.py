@@ -110,10 +110,9 @@ def test_a_glm_with_flat_priors_matches_maximum_likelihood(name):
 def test_parameters_and_field_are_recovered(name):
     family, data = simulated(name, 1200)
     fit = spatial(family).fit(data)
-    estimates = pd.concat([fit.fixed, fit.hyper])
     truth = {"x": 0.5, "field.sigma": 0.6} | {f"obs.{key}": value for key, value in CASES[name][2].items()}
     for key, value in truth.items():
-        assert abs(estimates.loc[key, "median"] - value) < 3 * estimates.loc[key, "sd"], key
+        assert abs(stats.norm.ppf(fit.marginal(key).cdf(value))) < 3, key  # sds, were the marginal not skewed
     eta = fit.predict(data.assign(n=1), scale="link")
     assert data.eta.between(eta["lower"], eta["upper"]).mean() > 0.85
     new = fit.predict(data[:150], scale="observation")

@@ -174,3 +174,15 @@ def test_a_users_own_heavy_tailed_family_is_recognised():
     p = softmax(np.log(groups @ stats.norm.pdf(u[:, None], 0, sigmas)).sum(axis=0) + np.log(0.05) / 3 * sigmas)
     expected = np.interp([0.025, 0.5, 0.975], p.cumsum() - p / 2, sigmas)
     assert fit.hyper.loc["u.sigma", ["lower", "median", "upper"]].tolist() == pytest.approx(expected, abs=0.03)
+
+
+def test_a_smooth_of_binary_data_that_ends_in_a_long_stretch_of_zeros():
+    """Hundreds of sites there bend the curve alike, and overshoot together."""
+    rng = np.random.default_rng(0)
+    depth = np.exp(rng.normal(5.1, 0.45, 2000))
+    truth = 0.8 - 14 * np.log(depth / 140) ** 2
+    data = {"depth": depth, "y": rng.binomial(1, 1 / (1 + np.exp(-truth)))}
+    fit = sk.Model("y ~ s(depth)", effects={"s": sk.RW2()}, family="binomial").fit(data)
+    assert "expectation propagation" in fit.summary() and not any(finding.serious for finding in fit.check())
+    fitted = fit.predict(scale="link")
+    assert np.mean((fitted.lower < truth) & (truth < fitted.upper)) > 0.85

@@ -26,6 +26,7 @@ def calibrated(log_weights: Floats, z: Floats, draws: Floats, draw_weights: Floa
     keeps it finite where the few points cannot match every moment.
     """
     features = _moments(z, 2) - draw_weights @ _moments(draws, 2)
+    features[:, : z.shape[1]] *= 3  # where not all can be matched, the mean comes first
     tilt, ridge = np.zeros(features.shape[1]), 0.02
 
     def cost(tilt: Floats) -> float:

@@ -40,7 +40,7 @@ class _Whitening:
         self._eta = self._A @ self.mean + self._problem.offset
         self._W = mode.W
         self._Qm = system.times(laplace.q, self.mean)
-        self._constant = laplace.normaliser - (mode.factor.logdet + self.mean @ self._Qm) / 2
+        self._constant = laplace.normaliser - (mode.factor.logdet + system.penalty(laplace.q, self.mean)) / 2
 
     def images(self, z: Floats) -> Floats:
         """The image of each column of z, as a row: z, d = Sz, Ad and dᵀQm, end to end.

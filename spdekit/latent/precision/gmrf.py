@@ -63,6 +63,8 @@ class Gmrf:
         The addition is then undone exactly. By default there is one for each column of `null`.
     """
 
+    stiff = False  # Q's entries are so large that the rounding error of Q times a null vector matters
+
     def __init__(
         self,
         pattern: Pattern,
@@ -82,6 +84,10 @@ class Gmrf:
     def derivatives(self, h: Floats) -> Floats:
         """Those of `values` by each entry of h, of shape (len(h), nnz)."""
         raise NotImplementedError
+
+    def without_null(self, x: Floats) -> Floats:
+        """x, along its last axis, less any null vector. Q times it is then the same, but for the rounding error."""
+        return x
 
     @property
     def posterior_pins(self) -> Ints:
@@ -151,7 +157,7 @@ class Restricted(Gmrf):
 
     def __init__(self, field: Gmrf, extra: Constraints) -> None:
         super().__init__(field.pattern, field.constraints + extra, field.null, field.pins)
-        self._field = field
+        self._field, self.stiff = field, field.stiff
         gram = (self.constraints.A @ self.constraints.A.T).toarray()
         lengths = np.sqrt(np.diag(gram))
         if not lengths.all() or np.linalg.eigvalsh(gram / np.outer(lengths, lengths))[0] < 1e-12:
@@ -165,3 +171,6 @@ class Restricted(Gmrf):
 
     def derivatives(self, h: Floats) -> Floats:
         return self._field.derivatives(h)
+
+    def without_null(self, x: Floats) -> Floats:
+        return self._field.without_null(x)

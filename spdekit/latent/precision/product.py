@@ -94,7 +94,11 @@ class ProductField(Gmrf):
         n, levels = main.pattern.n, over.pattern.n
         null = sp.hstack([sp.kron(sp.eye_array(levels), main.null), sp.kron(over.null, sp.eye_array(n))])
         super().__init__(pattern, _product_constraints(main, over), null, self._spread(main.pins, over.pins))
-        self.rank = main.rank * over.rank
+        self.rank, self.stiff = main.rank * over.rank, main.stiff or over.stiff
+
+    def without_null(self, x: Floats) -> Floats:
+        levels = self._main.without_null(x.reshape(*x.shape[:-1], self._over.pattern.n, -1))
+        return self._over.without_null(levels.swapaxes(-1, -2)).swapaxes(-1, -2).reshape(x.shape)
 
     def _spread(self, of_main: Ints, of_over: Ints) -> Ints:
         """The positions in the product of these nodes at every level, and of every node at these levels."""

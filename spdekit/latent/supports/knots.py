@@ -22,14 +22,11 @@ MODEST_LATTICE = 1_000
 WELL_FILLED_LATTICE = 5_000
 FEW_KNOTS = 100
 FEW_TIMES = 20  # for which FEW_KNOTS leave five to a gap
-MOST_KNOTS = {
-    1: 1_000_000,
-    2: 5_000,
-}  # by the walk's order. The condition number of the second grows as their fourth power
+MOST_KNOTS = {1: 1_000_000, 2: 5_000}  # by order; the second's condition number grows as their fourth power
 
 # What is affordable. A factorisation takes about knots × copies² operations in a product. Beside other effects it may
 # have a dense block as large as the smaller of the two, above all where the walk's covariate is not a time.
-MOST_PRODUCT_WORK = 20_000_000
+MOST_PRODUCT_WORK = 1_000_000
 LARGEST_DENSE_BLOCK = 500
 
 

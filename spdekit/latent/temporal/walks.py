@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 # The largest entry of the scaled structure matrix. Beyond it, what the data add to that entry is lost to rounding.
 MAX_STIFFNESS = 2e10
+STIFF = 1e3  # from here a steep trend needs care; see `Gmrf.without_null`
 
 
 class Walk(Gmrf):
@@ -48,6 +49,7 @@ class Walk(Gmrf):
         super().__init__(Pattern.of(R), constraints, N if start is None else None)
         self._increments, self._factor, self._R = increments, factor, self.pattern.values(R)
         self.rank = increments.n - self.null.shape[1]
+        self.stiff = start is None and R.diagonal().max() * increments.generalised_variance() / factor > STIFF
         self._logdet = increments.logdet() + (increments.n - N.shape[1]) * np.log(factor)
         # A draw z from N(0, R⁺) is moved along R's null space to z - K(Bz - noise), which makes Bx equal the noise.
         # That gives the start its prior. With `weights` as B and no noise, it makes the sum zero instead.
@@ -65,6 +67,9 @@ class Walk(Gmrf):
 
     def derivatives(self, h: Floats) -> Floats:
         return self._R[None] * (-2 / h[0] ** 3)
+
+    def without_null(self, x: Floats) -> Floats:
+        return x - x @ self._increments.null @ self._increments.null.T if self.stiff else x
 
     def _solve(self, sigma: float, b: Floats) -> Floats:
         along = self._K.T @ b

@@ -27,7 +27,8 @@ NEGLIGIBLE = 2e-5  # share of a direction's largest move, below which a term has
 
 _PROPER = (
     "Give it a proper prior: sk.AR1 in place of a random walk, sk.Matern2D in place of sk.RW2D, and sk.Leroux in place "
-    "of an areal model that has no constraint, as the second factor of a product has none."
+    "of an areal model that has no constraint. The second factor of a product has none unless you give it "
+    "constraint=True, which removes its free level."
 )
 
 
@@ -113,10 +114,10 @@ def _without_data(directions: list[Direction]) -> Finding | None:
     loose = [one.moves > max(1.5 * one.moves[touched].max(), 1e-3 * one.moves.max()) for one in directions]
     one = directions[int(np.argmax([values.any() for values in loose]))]
     if (lacking := np.logical_or.reduce(loose)).any():
-        problem = (
-            f"The prior of {one.where(lacking)} is flat in its level or slope, and there are too few data there to fix "
-            f"that. {one.verdict}"
-        )
+        where, cause = one.where(lacking), "there are too few data there to fix that"
+        if where in one.effects and one.moves[touched].max() < 1e-3 * one.moves.max():
+            cause = "no observation depends on that, as none does on the spatial part of BYM or BYM2 alone"
+        problem = f"The prior of {where} is flat in a level or slope, and {cause}. {one.verdict}"
         return Finding("improper", ", ".join(one.effects), True, problem, _PROPER)
     problem = (
         f"The data cannot tell {listing([*one.effects, *one.coefficients])} apart: the prior of "
@@ -124,7 +125,7 @@ def _without_data(directions: list[Direction]) -> Finding | None:
         "sum of these terms has a meaning."
     )
     remedy = "Drop the term that repeats another. For the intercept, start the formula's right side with 0 +."
-    return Finding("improper", ", ".join(one.effects), one.improper, problem, remedy)
+    return Finding("improper", ", ".join(one.effects), bool(one.improper), problem, remedy)
 
 
 def _one_sided(one: Direction, side: Floats, informative: Bools) -> Finding:
@@ -180,5 +181,5 @@ def naming_improper(specification: Specification) -> Iterator[None]:
         start = problem.hyper.natural(problem.hyper.start)
         found = _findings(specification, start) if any(map(has_flat_prior, problem.blocks)) else ()
         if causes := [f"{finding.problem} {finding.remedy}" for finding, _ in found if finding.serious]:
-            raise FitError(f"{' '.join(causes)}\nThe fit failed with: {error}") from error
+            raise FitError(f"The fit failed. {' '.join(causes)}") from error
         raise

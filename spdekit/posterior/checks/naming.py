@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from spdekit.assembly.specification import Specification
 from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import listing
+
+
+def listed(labels: pd.Index) -> str:
+    """Some levels, with knots that a default placed cut to the digits that tell them apart."""
+    return listing(float(f"{label:.7g}") for label in labels) if labels.dtype.kind == "f" else listing(labels)
 
 
 def row_names(specification: Specification, chosen: Bools) -> str:
@@ -28,5 +34,5 @@ def level_names(specification: Specification, effect: str, chosen: Bools) -> str
         labels = factor.drawn.labels()
         if 0 < len(found := np.unique(levels % len(labels))) < len(labels):
             noun = "area" if areal and k == 0 else labels.name or "level"
-            places.append(f"{noun} {listing(labels[found])}")
+            places.append(f"{noun} {listed(labels[found])}")
     return f"{effect} at {' and '.join(places)}" if places else effect

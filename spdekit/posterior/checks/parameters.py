@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from spdekit.hyper import HyperSpace
 from spdekit.posterior.checks.findings import Finding, rounded
-from spdekit.posterior.checks.typical import fitted_eta
+from spdekit.posterior.checks.typical import Residuals, fitted_eta
 from spdekit.posterior.marginal import Marginal, smooth_quantiles
 from spdekit.posterior.mixture import Posterior
 from spdekit.priors import Flat
@@ -49,7 +49,8 @@ def _vanishing(posterior: Posterior, k: int, marginal: Marginal) -> Finding | No
     )
     signal = np.std((A[:, :first] @ x[:first])[rows])
     if lower >= COLLAPSED * median:
-        if median >= LEAST_NOISE * signal:
+        # Effects that average over many rows, as a smooth trend does, cannot have absorbed it.
+        if median >= LEAST_NOISE * signal or Residuals.of(posterior).variances[rows].mean() < median**2 / 4:
             return None
         told = f"{name} is only {rounded(median, 2)}, beside effects that vary by {rounded(signal, 2)}"
     return Finding(
@@ -115,7 +116,7 @@ def _contradicted(hyper: HyperSpace, k: int, marginal: Marginal) -> Finding | No
     """A posterior that lies far in a tail of its prior, and is held back by it."""
     if isinstance(hyper.priors[k], Flat):
         return None
-    median, sd = marginal.ppf(0.5), marginal.std()
+    median, sd = marginal.ppf(0.5), max(marginal.std(), 1e-9)
     steps = sd * np.sinh(np.linspace(0, np.arcsinh(30 / min(sd, 1)), 150))
     below, above = (np.trapezoid(hyper.prior_density(k, median + sign * steps), steps) for sign in (-1, 1))
     # A vague prior has little mass anywhere. It conflicts only if its slope also moves the posterior by half an sd.

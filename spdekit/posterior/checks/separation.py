@@ -12,7 +12,7 @@ from spdekit.common.arrays import Bools, Floats
 from spdekit.errors import listing
 from spdekit.inference.problem import Problem
 from spdekit.posterior.checks.findings import Finding
-from spdekit.posterior.checks.naming import coefficient_names, row_names
+from spdekit.posterior.checks.naming import coefficient_names, listed, row_names
 from spdekit.posterior.checks.typical import fitted_eta, reach, typical_hyper
 from spdekit.posterior.mixture import Posterior
 
@@ -153,7 +153,7 @@ def levels(posterior: Posterior) -> Iterator[Finding]:
                     "zeros",
                     name,
                     bool(apart),
-                    f"The response is zero in every row at {listing(factor.labels()[empty])} of {name}. The data "
+                    f"The response is zero in every row at {listed(factor.labels()[empty])} of {name}. The data "
                     f"bound the effect there only from above{harm}.",
                     "If those zeros mean 'not surveyed', make them missing. Otherwise read the upper limits there, "
                     "not the means.",

@@ -13,7 +13,7 @@ import pandas as pd
 from spdekit.assembly.blueprint import SOLE
 from spdekit.assembly.parts import check_effects, family_columns
 from spdekit.assembly.specification import Specification
-from spdekit.common.arrays import Floats, Ints
+from spdekit.common.arrays import Bools, Floats, Ints
 from spdekit.common.notices import warn
 from spdekit.common.options import option, worded
 from spdekit.design.design import Design, Rows
@@ -22,6 +22,7 @@ from spdekit.design.places import from_raster, located
 from spdekit.design.stack import Stack, table_of
 from spdekit.design.table import Fault, Table, as_frame
 from spdekit.errors import InputError, listing
+from spdekit.families.counts import LOG_ZERO
 from spdekit.geo.axes import as_dataset, is_raster
 from spdekit.geo.decoding import warn_of_fill
 from spdekit.geo.grids import MAX_CELLS
@@ -200,6 +201,11 @@ class Target:
         if self.terms is None or "offset" in self.terms:
             offset = offset + self.likelihood.offset(**columns)
         return Chunk(positions, A, offset, columns, _surprising(rows.faults, len(table)))
+
+    def infinite(self, chunk: Chunk) -> Bools:
+        """The rows whose answer is -∞, for which a large number only stands in: no exposure, on the link scale."""
+        vanishes = self.scale == "link" and bool(chunk.columns) and self.likelihood.offset(**chunk.columns) <= LOG_ZERO
+        return np.broadcast_to(vanishes, len(chunk.positions))
 
     def _rows_of(self, design: Design, table: Table) -> Rows:
         if not table.raster:

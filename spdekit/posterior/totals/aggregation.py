@@ -44,11 +44,14 @@ class _Sweep:
             W, unknown = self._grouping.weights(positions, table)
             chunk, size = self._target.chunk(self._specification, positions, table), self._grouping.size
             usable = np.searchsorted(positions, chunk.positions)
-            present = np.repeat(np.isin(np.arange(len(positions)), usable), np.diff(W.indptr)) & ~np.isnan(W.data)
+            finite = usable[~self._target.infinite(chunk)]
+            present = np.repeat(np.isin(np.arange(len(positions)), finite), np.diff(W.indptr)) & ~np.isnan(W.data)
             self._lost += np.bincount(W.indices[~present & (W.data != 0)], minlength=size)
             self._used += np.bincount(W.indices[present], minlength=size)
             self._ungrouped += int(unknown[usable].sum())
             self._causes |= dict.fromkeys(fault.cause for fault in chunk.faults)
+            if len(finite) < len(usable):
+                self._causes["An exposure of zero has no logarithm"] = None
             W.data[~present] = 0.0
             W.eliminate_zeros()
             self.weight += W.sum(axis=1)
@@ -63,7 +66,7 @@ class _Sweep:
         notes, short, empty = [], self._lost > 0, np.isnan(self.divisors(statistic))
         if short.any():
             lost, among = int(self._lost.sum()), int((self._lost + self._used)[short].sum())
-            where = f" in {listing(labels[short])}" if len(labels) > 1 else ""
+            where = f" in the group{'s' * (short.sum() > 1)} {listing(labels[short])}" if len(labels) > 1 else ""
             causes = "".join(f" {cause}." for cause in list(self._causes)[:3])
             notes.append(
                 f"{lost:,} of the {among:,} rows or cells{where} have no prediction or no weight, so the {statistic} "

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 
 import spdekit as sk
+from spdekit.families import Gaussian
 from spdekit.latent.definition import definition_of
 
 UNEVEN = np.array([0.0, 0.7, 1.0, 2.5, 3.5, 4.1, 6.0, 7.0])  # the median gap is 1
@@ -168,3 +169,24 @@ def test_bad_options(options, message):
 def test_data_beyond_the_given_values_are_refused():
     with pytest.raises(sk.InputError, match="outside the domain"):
         smooth(sk.RW1, np.arange(10), values=range(8))
+
+
+@pytest.mark.parametrize(("knots", "noise", "copies"), [(3000, 0.1, 1), (4900, 1, 1), (2500, 0.01, 2)])
+def test_a_smooth_walk_on_thousands_of_knots_finds_a_straight_line(knots, noise, copies):
+    """Its precision is then some 10¹³ times the data's, and the line is far larger than the noise."""
+    rng, (g, t) = np.random.default_rng(knots), np.divmod(np.arange(knots * copies), knots)
+    data = pd.DataFrame({"t": t, "g": g, "y": 3 * t / knots + rng.normal(0, noise, len(t))})
+    formula = "y ~ w(t)" if copies == 1 else "y ~ C(g) + w(t, replicate=g)"
+    few = sk.RW2(values=np.linspace(0, knots - 1, 100))  # which hold so smooth a curve as well, and lose no digits
+    fit, coarse = (sk.Model(formula, effects={"w": walk}).fit(data) for walk in (sk.RW2(), few))
+    found, expected = fit.predict(), coarse.predict()
+    assert_allclose(found["mean"] / expected["sd"], expected["mean"] / expected["sd"], atol=0.05)
+    assert_allclose(found["sd"], expected["sd"], rtol=0.04)
+    assert [finding.kind for finding in fit.check()] == ["variance"]
+
+
+def test_a_steep_line_is_only_added_to_a_smooth_walk():
+    t, model = np.arange(3000), sk.Model("y ~ w(t)", effects={"w": sk.RW2(sigma=0.003)}, family=Gaussian(sigma=1))
+    y = np.random.default_rng(0).normal(size=len(t))
+    level, steep = (model.fit({"t": t, "y": y + slope * (t - t.mean())}) for slope in (0, 0.1))
+    assert_allclose(steep.effects["w"]["mean"] - 0.1 * (t - t.mean()), level.effects["w"]["mean"], atol=1e-3)

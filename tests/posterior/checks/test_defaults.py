@@ -134,3 +134,26 @@ def test_an_alternating_series_at_times_that_keep_rho_positive():
         assert "over a gap of 1. It cannot be negative" in curve(sk.AR1(), data, family=family).summary()
     renumbered = curve(sk.AR1(), data.assign(t=range(200)), family=family)
     assert renumbered.hyper.loc["f.rho", "median"] == pytest.approx(-0.8, abs=0.1)
+
+
+def two_islands(size):
+    line = [sp.eye_array(n, k=1) + sp.eye_array(n, k=-1) for n in (30, size)]
+    return sk.Graph(sp.block_diag(line))
+
+
+def test_a_small_island_with_few_rows():
+    rng, area = np.random.default_rng(0), np.tile(np.arange(34), 3)
+    data = pd.DataFrame({"t": area, "y": rng.normal(np.sin(area * np.pi / 15) * (area < 30), 0.3)})
+    assert not found(curve(sk.Besag(two_islands(4)), data), "constraint")
+    with pytest.warns(sk.SpdekitWarning, match="area 30, 31, 32, 33") as caught:
+        curve(sk.Besag(two_islands(4)), data.assign(y=data.y + 2 * (area >= 30)))
+    assert "replicate" not in str(caught[0].message) and "weights" not in str(caught[0].message)
+
+
+def test_an_island_that_is_a_little_higher_at_every_time():
+    rng, (year, area) = np.random.default_rng(0), np.divmod(np.arange(33 * 15), 33)
+    data = pd.DataFrame({"t": area, "year": year, "island": area >= 30, "y": rng.normal(1.2 * (area >= 30), 1)})
+    effect = sk.Kronecker(sk.Besag(two_islands(3)), sk.IID())
+    with pytest.warns(sk.SpdekitWarning, match="For f at area 30, 31, 32 the"):
+        curve(effect, data, "y ~ f(t, year)")
+    assert not found(curve(effect, data, "y ~ island + f(t, year)"), "constraint")

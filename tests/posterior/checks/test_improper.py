@@ -121,3 +121,11 @@ def test_directions_agree_with_dense_algebra_and_a_linear_programme(most_dense, 
         assert (bool(candidates.unseen()), candidates.separating(side) is not None) == expected, seed
         outcomes.add(expected)
     assert len(outcomes) == 4
+
+
+@pytest.mark.parametrize("main", [sk.BYM, sk.BYM2])
+def test_a_walk_frees_the_part_of_an_effect_that_no_row_sees(main):
+    told = cause(model(main(chain(12)), sk.RW1()), panel())
+    assert "no observation depends on that" in told and "constraint=True" in told
+    fit = model(main(chain(12)), sk.RW1(constraint=True)).fit(panel(), integrate="eb")
+    assert not improper(fit) and "Its values sum to zero" in fit.summary()

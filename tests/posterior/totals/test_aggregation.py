@@ -173,3 +173,11 @@ def test_leaving_terms_out_keeps_the_cells_of_a_raster():
         fit.aggregate(raster, by=[[shapely.box(0.1, 0.1, 0.5, 0.6)], "g"], **options)["mean"], 20 * each
     )
     np.testing.assert_allclose(fit.aggregate(xr.Dataset(coords={"g": [0, 1]}), by="g", **options)["mean"], each)
+
+
+def test_rows_with_no_exposure_have_no_part_in_a_total_of_logs():
+    data = pd.DataFrame({"n": [3, 5, 0, 9], "e": [1, 2, 0, 3.0]})
+    fit = sk.Model("n ~ 1", family=Poisson(exposure="e")).fit(data)
+    with pytest.warns(sk.SpdekitWarning, match="1 of the 4 rows.*exposure of zero has no logarithm"):
+        mean = fit.aggregate(data, statistic="mean", scale="link", seed=0)
+    assert mean["mean"].item() == pytest.approx(fit.fixed["mean"].item() + np.log(6) / 3, abs=0.03)
