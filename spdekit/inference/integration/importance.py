@@ -71,10 +71,15 @@ def _proposal(z: Floats, log_weights: Floats, root: Floats, count: int) -> list[
 
 
 def _missed(design: EvaluatedPoints, failed: Floats, used: list[_Student]) -> float:
-    """About the share of the mass that belongs to the points that could not be computed, going by their neighbours."""
+    """About the share of the mass that belongs to the points that could not be computed, going by their neighbours.
+
+    Most lie far out, where the proposal is so thin that a guess at the height would give them any weight at all. So
+    none is given more than its neighbour has.
+    """
     near = cdist(failed, design.z).argmin(axis=1)
     heights = design.heights[near] + np.minimum(((failed - design.z[near]) * design.slopes[near]).sum(axis=1), 0)
     log_weights = heights - logsumexp([one.log_density(failed) for one in used], axis=0)
+    log_weights = np.minimum(log_weights, design.log_weights[near])
     return float(np.exp(log_weights - logsumexp(design.log_weights)).sum())
 
 
