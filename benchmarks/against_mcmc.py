@@ -1,4 +1,4 @@
-"""How far the Laplace fit, and R-INLA's recorded one, are from a long run of the exact sampler.
+"""How far the default fit, and a reference case's recorded answer, are from a long run of the exact sampler.
 
     python benchmarks/against_mcmc.py [--draws N] [--reference FOLDER] [CASE ...]
 
@@ -69,7 +69,7 @@ def main():
     sys.path.insert(0, str(options.reference))
     from cases import CASES
 
-    print(f"{'':44}{'spdekit':>16}{'R-INLA':>16}\n{'':44}{'    mean      sd' * 2}  MC error")
+    print(f"{'':44}{'spdekit':>16}{'recorded':>16}\n{'':44}{'    mean      sd' * 2}  MC error")
     for case in options.cases:
         compare(
             case, CASES[case], json.loads((options.reference / "results" / f"{case}.json").read_text()), options.draws

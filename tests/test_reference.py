@@ -1,4 +1,4 @@
-"""The recorded answers of R-INLA, and dense algebra for one place where spdekit departs from them."""
+"""The recorded answers of the reference cases, and dense algebra for one where R-INLA finds a lower mode."""
 
 import subprocess
 import sys
@@ -9,8 +9,8 @@ from support import shared
 
 from spdekit.model import blueprint_of
 
-CASES = """fem spdetoy meuse meuse_fractional parana_gamma pcod_hurdle rongelap tokyo co2_sphere ozone_replicates
-germany_bym2 scotland_bym"""
+CASES = """fem spdetoy meuse meuse_fractional parana_gamma parana_nonstationary pcod_binomial pcod_hurdle rongelap tokyo
+co2_sphere ozone_replicates boston_besag germany_bym2 munich scotland_bym"""
 
 
 def test_reference_cases_agree():
@@ -18,7 +18,7 @@ def test_reference_cases_agree():
     assert run.returncode == 0, run.stdout + run.stderr
 
 
-def test_munich_has_a_far_higher_mode_than_the_recorded_one(monkeypatch):
+def test_munich_has_a_far_higher_mode_than_r_inla_finds(monkeypatch):
     """With no intercept and N(0, 1) coefficients, a rough year effect can carry the mean rent."""
     monkeypatch.syspath_prepend(shared("reference"))
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
