@@ -118,7 +118,7 @@ def test_separation_and_a_level_of_zeros_are_named(formula, family, values, mess
 
 
 def test_separation_under_flat_priors_is_a_clear_error():
-    with pytest.raises(sk.SpdekitError, match="separates"):
+    with pytest.raises(sk.SpdekitError, match=r"'dist'.*predicted perfectly.*separation"):
         sk.Model("z ~ dist", family="binomial", fixed=sk.priors.Flat()).fit(DATA.assign(z=DATA.dist > 0.2))
 
 

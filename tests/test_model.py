@@ -61,7 +61,7 @@ def test_an_improper_posterior_is_refused():
             return steps.T @ steps
 
     model = sk.Model("z ~ u(g)", effects={"u": Walk(3, null_space=np.ones(3))}, fixed=sk.priors.Flat())
-    with pytest.raises(sk.SpdekitError, match="singular"):
+    with pytest.raises(sk.SpdekitError, match=r"cannot tell 'u', 'Intercept' apart.*improper"):
         model.fit(DATA)
 
 

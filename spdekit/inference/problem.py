@@ -62,15 +62,18 @@ class LikelihoodBlock:
         return self.likelihood.log_density(self.y[rows], eta, **self.given(h, rows))
 
     def quadrature(
-        self, rows: Ints, mean: Floats, sd: Floats, h: Floats, powers: Numbers = 1.0
+        self, rows: Ints, mean: Floats, sd: Floats, h: Floats, powers: Numbers = 1.0, tilt: Numbers = 0.0
     ) -> tuple[Ints, Floats, Floats]:
-        """Nodes in η for a normal density times a power of each row's likelihood, laid out as by `product_nodes`."""
-        slope = powers * sd
+        """Nodes in η for a normal density times a power of each row's likelihood, laid out as by `product_nodes`.
+
+        The product may have a further factor exp(`tilt` η).
+        """
+        slope, pull = powers * sd, tilt * sd
 
         def derivatives(z: Floats, at: Ints) -> tuple[Floats, Floats]:
             given = self.given(h, rows[at])
             first, second, _ = self.likelihood.derivatives(self.y[rows[at]], mean[at] + sd[at] * z, **given)
-            return first * slope[at], second * slope[at] * sd[at]
+            return first * slope[at] + pull[at], second * slope[at] * sd[at]
 
         peaks = product_peak(derivatives, (self._peaks[rows] - mean) / sd)
         counts, z, spacing = product_nodes(*peaks, self.likelihood.link.bend / sd)

@@ -9,10 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from spdekit.common.arrays import Bools, Floats
+from spdekit.errors import FitError
 from spdekit.families.numerics.product_rule import Weighted
 from spdekit.inference.problem import LikelihoodBlock
 
 LEAST_SHARE = 1e-5  # of η's precision that the cavity is taken to have, so that one that is flat has a mean and an sd
+MOST_DISTANCE = 20.0  # from the marginal, in the cavity's sds, to which nodes are laid
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 _LOG_SPACINGS = np.log(_WEIGHTS) + _NODES**2 / 2
 
@@ -37,6 +39,7 @@ class Tilted:
     def __init__(self, part: LikelihoodBlock, h: Floats, powers: Floats) -> None:
         self._part, self._h, self.powers = part, h, powers
         self._suited: tuple[Floats, Floats] | None = None  # the means and variances for which the nodes were placed
+        self._fixed: Bools | None = None  # the rows whose η had no variance to speak of at the last update
 
     def _place(self, eta: Floats, variance: Floats, first: Floats, second: Floats, precision: Floats) -> None:
         """Gauss-Hermite nodes on the marginal where the site is close to the likelihood, and graded ones elsewhere."""
@@ -48,8 +51,12 @@ class Tilted:
         close = _is_close(values - steps * (first[:, None] + second[:, None] * steps / 2))
         rules = [(np.full(close.sum(), len(_NODES)), nodes[close], (values + _LOG_SPACINGS + np.log(sd))[close])]
         if len(far := rows[~close]):
-            cavities = eta[far] - first[far] / precision[far], precision[far] ** -0.5
-            counts, nodes, spacing = self._part.quadrature(far, *cavities, self._h, self.powers[far])
+            # A nearly flat cavity with a slope has its mean thousands of sds from where the product lies. It is the
+            # same function as a nearer normal times an exponential.
+            wide = precision[far] ** -0.5
+            distance = np.clip(first[far] * wide, -MOST_DISTANCE, MOST_DISTANCE)
+            centre, tilt = eta[far] - distance * wide, distance / wide - first[far]
+            counts, nodes, spacing = self._part.quadrature(far, centre, wide, self._h, self.powers[far], tilt)
             values = self._part.log_density(np.repeat(far, counts), nodes, self._h)
             rules.append((counts, nodes, values * np.repeat(self.powers[far], counts) + np.log(spacing)))
         self._counts, self._nodes, self._log_weights = (np.concatenate(axis, None) for axis in zip(*rules, strict=True))
@@ -77,7 +84,10 @@ class Tilted:
         self._centred = steps - self.shift[rows]
         self.variance = self._mean(self._centred**2)
         # Where η is as good as fixed, as in a row with only an offset, rounding leaves all the nodes at one place.
-        if len(fixed := np.flatnonzero(variance < np.maximum((1e-11 * eta) ** 2, 1e-100))):
+        before, self._fixed = self._fixed, variance < np.maximum((1e-11 * eta) ** 2, 1e-100)
+        if before is not None and (self._fixed & ~before).any():  # which would pass for having settled
+            raise FitError("The sites of expectation propagation have run away.")
+        if len(fixed := np.flatnonzero(self._fixed)):
             self.log_mass[fixed] = self._part.log_density(fixed, eta[fixed], self._h)
             self.shift[fixed], self.variance[fixed] = 0, variance[fixed]
 

@@ -14,6 +14,7 @@ import spdekit as sk
 from spdekit.inference.discrepancy import laplace_sites
 from spdekit.inference.evaluator import evaluate
 from spdekit.inference.system import System
+from spdekit.inference.tilted import Tilted
 from spdekit.priors import PC, Normal
 
 Z = np.linspace(-8, 8, 1601)
@@ -186,3 +187,47 @@ def test_a_smooth_of_binary_data_that_ends_in_a_long_stretch_of_zeros():
     assert "expectation propagation" in fit.summary() and not any(finding.serious for finding in fit.check())
     fitted = fit.predict(scale="link")
     assert np.mean((fitted.lower < truth) & (truth < fitted.upper)) > 0.85
+
+
+def gamma_rows(y, power):
+    problem = specification_of(sk.Model("y ~ 1", family=sk.families.Gamma(shape=2.5)), {"y": y}).problem
+    return Tilted(problem.likelihoods[0], problem.hyper.natural(np.empty(0)), np.full(len(y), float(power)))
+
+
+@pytest.mark.parametrize("share", [0.5, 2e-3, 1e-4])
+def test_the_tilted_moments_under_a_nearly_flat_cavity(share):
+    """The site's slope then puts the cavity's mean hundreds of its sds away. `share` is its part of the precision."""
+    y, power = np.array([0.002, 0.01, 0.02]), 50
+    first, second = 2.5 * (y - 1), -2.5 * y  # at η = 0
+    variance = (1 - share) / (-power * second)
+    tilted = gamma_rows(y, power)
+    tilted.update(np.zeros(3), variance, first, second)
+
+    eta = np.linspace(-30, 400, 200_001)[:, None]
+    site = first * eta + second * eta**2 / 2
+    logs = power * (stats.gamma.logpdf(y, 2.5, scale=np.exp(eta) / 2.5) - site) - eta**2 / variance / 2
+    weights = softmax(logs, axis=0)
+    mean = (weights * eta).sum(axis=0)
+    sd = np.sqrt((weights * (eta - mean) ** 2).sum(axis=0))
+    assert np.abs((tilted.shift - mean) / sd).max() < 0.005
+    assert np.sqrt(tilted.variance) == pytest.approx(sd, rel=0.005)
+
+
+def test_sites_that_run_away_do_not_pass_for_settled():
+    tilted, ones = gamma_rows(np.array([1.0, 2.0]), 1), np.ones(2)
+    tilted.update(ones, 0.1 * ones, 0 * ones, -ones)
+    with pytest.raises(sk.SpdekitError, match="run away"):
+        tilted.update(ones, 1e-28 * ones, 0 * ones, -1e28 * ones)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_part_that_shares_nothing_is_fitted_as_it_is_alone(seed):
+    """The few binary rows send the whole fit over to EP."""
+    rng = np.random.default_rng(seed)
+    amounts = pd.DataFrame({"c": rng.normal(size=24)}).assign(y=lambda d: rng.gamma(1.5, np.exp(0.3 * d.c)))
+    model = sk.Model({"a": "b ~ 1", "obs": "y ~ c"}, family={"a": "binomial", "obs": "gamma"})
+    both = model.fit({"a": pd.DataFrame({"b": [0, 1, 1, 1, 1, 1, 1, 1]}), "obs": amounts})
+    alone = sk.Model("y ~ c", family="gamma").fit(amounts)
+    assert "expectation propagation" in str(both.summary())
+    ours, theirs = pd.concat([both.fixed[1:], both.hyper]), pd.concat([alone.fixed, alone.hyper])
+    assert (np.abs(ours.to_numpy() - theirs.to_numpy()) < 0.1 * theirs[["sd"]].to_numpy()).all()

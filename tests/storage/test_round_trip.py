@@ -57,7 +57,7 @@ def test_no_public_class_is_without_a_case():
 
 
 def test_no_part_of_the_integral_is_left_out():
-    stored = {"method", "log_marginal_likelihood", *results.FLAGS, *results.ARRAYS}
+    stored = {"method", "log_marginal_likelihood", *results.FLAGS, *results.LATER_FLAGS, *results.ARRAYS}
     assert {field.name for field in fields(Integral)} == stored
 
 

@@ -140,5 +140,8 @@ def lattice(share: Share, peak: Point, root: Floats, step: float, depth: float, 
     # A steep tangent says little of the height beyond it, so no site is taken to be above the highest.
     lacking = np.exp(np.minimum(np.array(list(left_out.values())) - top, 0)).sum()
     missed = lacking / sum(np.exp(point.log_density - top) for point in points.values())
+    # Where the budget ran out with the density still high, any amount may lie beyond.
+    if any(height > top - 1.5 for site, height in left_out.items() if site not in found):
+        missed = 1.0
     log_volumes = np.full(len(points), np.linalg.slogdet(basis)[1])
     return build(list(points.values()), np.array(list(points)) @ basis, root, log_volumes, spacing, missed)

@@ -66,7 +66,7 @@ class _Sweep:
         notes, short, empty = [], self._lost > 0, np.isnan(self.divisors(statistic))
         if short.any():
             lost, among = int(self._lost.sum()), int((self._lost + self._used)[short].sum())
-            where = f" in the group{'s' * (short.sum() > 1)} {listing(labels[short])}" if len(labels) > 1 else ""
+            where = f" in the group{'s' if short.sum() > 1 else ''} {listing(labels[short])}" if len(labels) > 1 else ""
             causes = "".join(f" {cause}." for cause in list(self._causes)[:3])
             notes.append(
                 f"{lost:,} of the {among:,} rows or cells{where} have no prediction or no weight, so the {statistic} "

@@ -6,12 +6,16 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from oracle import projector, square, survey
+from oracle import projector, specification_of, square, survey
 from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtr
 
 import spdekit as sk
-from spdekit.inference.integration.designs import factorial
+from spdekit.inference.evaluator import Evaluator
+from spdekit.inference.integration.designs import factorial, lattice
+from spdekit.inference.integration.shares import Share
+from spdekit.inference.optimiser import find_peaks, first_point, spread
+from spdekit.inference.system import System
 from spdekit.priors import PC, Normal
 
 RATE = -np.log(0.05)
@@ -116,3 +120,11 @@ def test_threads_and_executors_change_nothing(capsys):
     for other in others:
         pd.testing.assert_frame_equal(other.hyper, serial.hyper, rtol=1e-7)
         pd.testing.assert_frame_equal(other.predict(), serial.predict(), rtol=1e-7)
+
+
+def test_a_grid_that_is_far_too_narrow_is_not_called_complete():
+    evaluator = Evaluator(System(specification_of(sk.Model("z ~ c"), survey(30)).problem))
+    peaks = find_peaks(evaluator, first_point(evaluator))
+    share, root = Share(evaluator, peaks, peaks[0]), spread(peaks[0].curvature)
+    assert lattice(share, peaks[0].point, root, 0.9, 5.5, 200).complete
+    assert not lattice(share, peaks[0].point, root / 1e6, 0.9, 5.5, 200).complete
