@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from oracle import specification_of
+from oracle import specification_of, square, survey
 from scipy import stats
 from scipy.sparse.linalg import splu
 from scipy.special import logsumexp, softmax
@@ -14,6 +14,7 @@ import spdekit as sk
 from spdekit.inference.evaluator import Evaluator
 from spdekit.inference.integration.integral import integrate
 from spdekit.inference.optimiser import climb, first_point
+from spdekit.inference.starts import other_starts
 from spdekit.inference.system import System
 from spdekit.priors import PC, Normal
 
@@ -128,3 +129,11 @@ def test_integration_recovers_from_a_wrong_peak(fault):
     sds = np.sqrt(np.diag(np.cov(expected.draws.T, aweights=expected.draw_weights)))
     assert found.complete and np.abs((medians(found) - medians(expected)) / sds).max() < 0.3
     np.testing.assert_allclose(np.sqrt(np.diag(np.cov(found.draws.T, aweights=found.draw_weights))), sds, rtol=0.25)
+
+
+def test_two_fields_are_tried_in_each_others_roles():
+    model = sk.Model("z ~ a(x, y) + b(x, y)", effects={"a": sk.Matern(square()), "b": sk.Matern(square())})
+    system = System(specification_of(model, survey(30)).problem)
+    starts = other_starts(system, Evaluator(system).first(np.log([0.3, 0.2, 0.5, 2, 1.5])))
+    assert system.problem.hyper.names == ["obs.sigma", "a.range", "a.sigma", "b.range", "b.sigma"]
+    assert any(np.allclose(np.exp(start), [0.3, 2, 1.5, 0.2, 0.5]) for start in starts)

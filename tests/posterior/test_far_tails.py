@@ -143,3 +143,18 @@ def test_krige_advises_only_what_it_accepts():
     with flagged(r"In 1 rows .* Use the median and the interval\.$"):
         found = sk.krige(counts, "n", family="poisson", at=pd.DataFrame({"x": [x[0], 1.7], "y": [y[0], 0.5]}))
     assert list(found["sd"] > 10 * (found["upper"] - found["lower"])) == [False, True]
+
+
+def test_exact_totals_and_local_parameters_warn():
+    """The data say nothing of the effect's sigma, nor of a coefficient that acts only at one far node."""
+    effects = {"u": sk.IID(sigma=Normal(-12, 6))}
+    vague = sk.Model("y ~ u(g, weights=w)", effects=effects, family=sk.families.Gaussian(sigma=1))
+    fit = vague.fit(DATA.assign(w=1e-9, y=np.sin(np.arange(15))))
+    with flagged("For 9 the mean and sd"):
+        fit.aggregate(NEW.assign(w=[0, 1e6]), by="g")
+    mesh = square()
+    unseen = np.column_stack([np.zeros(mesh.n), 10.0 * (np.arange(mesh.n) == 0)])
+    field = sk.SPDE(mesh, B_sigma=unseen, B_range=[[np.log(0.5), 0]], theta=Normal(0, 0.5))
+    fit = sk.Model("z ~ f(x, y)", effects={"f": field}).fit(survey(30).query("x + y > 0.5"), integrate="eb")
+    with flagged("At 1 nodes"):
+        fit.local("f", "sigma")

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+from oracle import square, survey
 from scipy import stats
+from scipy.linalg import null_space
 
 import spdekit as sk
 
@@ -68,3 +70,23 @@ def test_results_that_have_no_file_format_say_so_and_pickle(tmp_path):
         with pytest.raises(sk.InputError, match="cannot be saved"):
             result.save(tmp_path / "result.spdekit")
         pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(result)).fixed, result.fixed)
+
+
+@pytest.mark.parametrize(
+    ("steps", "words"),
+    [
+        ([[1, -2, 1, 0], [0, 1, -2, 1]], "flat in 1 direction besides"),
+        ([[1, -1, 0, 0], [0, 0, 1, -1]], "each of the 2"),
+    ],
+)
+def test_the_summary_says_what_a_singular_precision_leaves_free(steps, words):
+    effect = sk.Generic(np.transpose(steps) @ steps, sigma=1, null_space=null_space(steps))
+    data = {"g": np.arange(12) % 4, "y": np.sin(np.arange(12))}
+    assert words in sk.Model("y ~ u(g)", effects={"u": effect}).fit(data).summary()
+
+
+def test_the_summary_says_how_a_walk_in_a_product_starts():
+    data = survey(40).assign(t=np.arange(40) % 4, g=np.arange(40) // 4 % 3)
+    field, groups = sk.Kronecker(sk.Matern(square(), range=0.5, sigma=1), sk.RW1()), sk.Kronecker(sk.IID(), sk.RW2())
+    assert "starting level is that of Matern" in sk.Model("z ~ f(x, y, t)", effects={"f": field}).fit(data).summary()
+    assert "level and slope is flat" in sk.Model("z ~ 0 + f(g, t)", effects={"f": groups}).fit(data).summary()

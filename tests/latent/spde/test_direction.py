@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import kv
 
 import spdekit as sk
+from spdekit.model import blueprint_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdekit.SpdekitWarning")
 
@@ -52,3 +53,11 @@ def test_isotropic_data_keep_the_mesh_as_it_is():
 
 def test_the_gradient_on_two_sets_of_triangles():
     assert_gradient(model(5), section(25)[0])
+
+
+def test_replicates_take_their_direction_from_the_fullest():
+    data, field = section(25)[0], blueprint_of(model()).effects
+    both = pd.concat([data[:5].assign(survey=0), data.assign(survey=1)])
+    fit = sk.Model("z ~ f(x, y, replicate=survey)", effects=field).fit(both, integrate="eb")
+    assert fit.hyper.loc["f.ratio", "lower"] < 25 < fit.hyper.loc["f.ratio", "upper"]
+    assert fit.hyper.loc["f.angle", "median"] == pytest.approx(4, abs=1.5)

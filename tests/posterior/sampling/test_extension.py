@@ -174,3 +174,12 @@ def test_new_observations_of_other_rows_have_other_noise(groups):
 def test_a_level_that_only_data_can_fix_is_refused():
     with pytest.raises(sk.InputError, match="only data can fix"):
         fitted("u(t, replicate=g)", sk.RW2(sigma=1)).sample(5, {"t": [1], "g": [7]})
+
+
+def test_a_new_date_has_the_same_draws_in_any_form():
+    data = pd.DataFrame({"g": pd.to_datetime(["2020-01-01", "2020-01-02"] * 3), "y": np.arange(6.0)})
+    fit = sk.Model("y ~ u(g)", effects={"u": sk.IID(sigma=1)}).fit(data)
+    days = pd.to_datetime(["2020-01-05", "2020-01-07"])
+    both, last = (fit.sample(5, {"g": g}, seed=1).prediction.values for g in (days, days[1:].date))
+    np.testing.assert_allclose(both[..., 1], last[..., 0])
+    assert not np.allclose(both[..., 0], last[..., 0])
