@@ -17,7 +17,9 @@ from spdekit.priors import Flat
 # The 2.5% quantile of a sigma over its median is about 0.05 if its density stays positive down to zero.
 COLLAPSED = 0.15
 LEAST_NOISE = 0.02  # as a share of the sd of the random effects
-LEAST_ODDS = 1.4  # in favour of no pattern, from which the data are said to speak against one
+# The odds in favour of no pattern from which the data are said to speak against one. Counts and binary data say little
+# in each row, and reach the lower odds even where there is a weak pattern.
+LEAST_ODDS_GAUSSIAN, LEAST_ODDS_OTHER = 1.4, 2.0
 MOST_OVERLAP = 0.85
 LEAST_TAIL = 0.01
 
@@ -90,7 +92,7 @@ def pure_noise(posterior: Posterior) -> Iterator[Finding]:
     yield Finding(
         "pattern",
         ", ".join(specification.latents),
-        bool(odds > LEAST_ODDS),
+        bool(odds > (LEAST_ODDS_GAUSSIAN if posterior.problem.quadratic else LEAST_ODDS_OTHER)),
         f"The data show no clear spatial pattern: {' and '.join(names)} cannot be told from zero, so pure noise "
         "explains them about as well. The range and the map rest on the priors.",
         "Check the coordinates and the response. There may be too few sites, or they may be too far apart.",

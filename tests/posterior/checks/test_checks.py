@@ -135,6 +135,13 @@ def test_a_map_of_pure_noise_warns():
     assert only(fit, "pattern").serious
 
 
+def test_a_pattern_too_faint_for_binary_data_is_only_noted():
+    data = survey(200)
+    data["b"] = np.random.default_rng(7).logistic(size=200) < 0.4 * np.sin(5 * data.x)
+    fit = sk.Model("b ~ f(x, y)", effects={"f": sk.Matern(square(20))}, family="binomial").fit(data)
+    assert not only(fit, "pattern").serious
+
+
 def test_pure_noise_and_no_noise():
     data = pd.DataFrame({"z": np.random.default_rng(2).normal(size=200), "g": np.arange(200) % 20})
     assert kinds(sk.Model("z ~ u(g)", effects={"u": sk.IID()}).fit(data)) == {("variance", "u.sigma")}
